@@ -1,0 +1,3 @@
+"""From plant logs to economic model predictive control with do-mpc and CasADi."""
+
+__version__ = "0.1.0"

@@ -1,0 +1,81 @@
+"""Array checks and safe writing, shared by every layer."""
+
+import difflib
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[np.float64]
+PathLike = str | os.PathLike[str]
+
+
+def frozen(values: ArrayLike, dtype: type = float) -> NDArray[Any]:
+    """A read-only copy."""
+    array: NDArray[Any] = np.array(values, dtype=dtype, order="C")
+    array.flags.writeable = False
+    return array
+
+
+def as_vector(values: ArrayLike, names: Sequence[str], argument: str) -> Array:
+    """One value for each name, as a flat array of its own."""
+    vector = np.array(values, dtype=float).ravel()
+    if vector.size != len(names):
+        raise ValueError(
+            f"{argument} has {vector.size} values, but needs {len(names)} ({', '.join(names)})"
+        )
+    return vector
+
+
+def as_samples(values: ArrayLike, names: Sequence[str], argument: str) -> Array:
+    """A (samples, signals) array. A flat one is accepted for a single signal."""
+    samples = np.asarray(values, dtype=float)
+    if samples.ndim == 1 and len(names) == 1:
+        samples = samples[:, None]
+    if samples.ndim != 2 or samples.shape[1] != len(names):
+        raise ValueError(
+            f"{argument} has shape {samples.shape}, but needs (samples, {len(names)}): "
+            f"one column each for {', '.join(names)}"
+        )
+    return samples
+
+
+def whole_ratio(coarse: float, fine: float) -> int | None:
+    """``coarse / fine`` if that is a whole number of at least one."""
+    ratio = coarse / fine
+    if np.isfinite(ratio) and ratio > 0.5 and abs(ratio - round(ratio)) < 1e-6 * ratio:
+        return round(ratio)
+    return None
+
+
+def suggestion(name: str, choices: Iterable[str]) -> str:
+    """What to tell someone who asked for a name that does not exist.
+
+    >>> suggestion("horizn", ["horizon", "solver"])
+    "did you mean 'horizon'?"
+    """
+    choices = list(choices)
+    close = difflib.get_close_matches(name, choices, n=1, cutoff=0.7)
+    if close:
+        return f"did you mean {close[0]!r}?"
+    return f"choose from {', '.join(choices)}" if choices else "there are none to choose from"
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path that replaces ``path`` in one step if the block succeeds."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".{path.stem}.{uuid4().hex[:8]}{path.suffix}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""Economics, estimators and the controller that joins them."""

@@ -1,0 +1,1 @@
+"""Plant logs: reading, cleaning, resampling and step-test design."""

@@ -1,0 +1,85 @@
+"""A plant log on a uniform time grid."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dmpc_koopman._common import Array, as_samples, frozen, whole_ratio
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Log:
+    """Inputs ``u`` and outputs ``y`` as (samples, signals) arrays in physical units.
+
+    ``y[k]`` is measured before ``u[k]`` acts, and ``u[k]`` holds for ``sample_time`` seconds.
+    A missing sample is NaN.
+
+    >>> log = Log(u=[0, 1, 1, 1], y=[20, 20, 21, 22], sample_time=1, outputs=["T"])
+    >>> log.resample(2)
+    Log(2 samples at 2 s; inputs u1; outputs T)
+    """
+
+    u: Array
+    y: Array
+    sample_time: float
+    inputs: Sequence[str] = ()
+    outputs: Sequence[str] = ()
+    units: Mapping[str, str] = field(default_factory=dict)
+    name: str = ""
+
+    def __post_init__(self) -> None:
+        for signals, role in (("u", "inputs"), ("y", "outputs")):
+            values = np.asarray(getattr(self, signals), dtype=float)
+            names = getattr(self, role)
+            if isinstance(names, str):
+                names = [names]
+            if len(names) == 0:
+                count = values.shape[1] if values.ndim == 2 else 1
+                names = [f"{signals}{i + 1}" for i in range(count)]
+            values = as_samples(values, names, signals)
+            object.__setattr__(self, role, list(names))
+            object.__setattr__(self, signals, frozen(np.where(np.isinf(values), np.nan, values)))
+        object.__setattr__(self, "sample_time", float(self.sample_time))
+        object.__setattr__(self, "units", dict(self.units))
+
+        if len(self.u) != len(self.y):
+            raise ValueError(f"u has {len(self.u)} samples, but y has {len(self.y)}")
+        if not 0 < self.sample_time < np.inf:
+            raise ValueError(f"sample_time must be positive, not {self.sample_time:g}")
+        names = [*self.inputs, *self.outputs]
+        if repeated := sorted({name for name in names if names.count(name) > 1}):
+            raise ValueError(f"each signal needs its own name, but {', '.join(repeated)} repeats")
+
+    def __len__(self) -> int:
+        return len(self.u)
+
+    def __getitem__(self, rows: slice) -> "Log":
+        """A stretch of the log, such as ``log[:600]``."""
+        if not isinstance(rows, slice) or rows.step not in (None, 1):
+            raise TypeError("a log takes a plain slice such as log[:600]; see resample() for steps")
+        return replace(self, u=self.u[rows], y=self.y[rows])
+
+    def __repr__(self) -> str:
+        return (
+            f"Log({len(self)} samples at {self.sample_time:g} s; "
+            f"inputs {', '.join(self.inputs)}; outputs {', '.join(self.outputs)})"
+        )
+
+    def resample(self, sample_time: float) -> "Log":
+        """The log at a whole multiple of its sample time.
+
+        Outputs are read at the new instants. Inputs are averaged over each new interval, which
+        keeps the energy or material that went in.
+        """
+        ratio = whole_ratio(sample_time, self.sample_time)
+        if ratio is None:
+            raise ValueError(
+                f"sample_time {sample_time:g} s is not a whole multiple of "
+                f"the {self.sample_time:g} s of {self.name or 'the log'}"
+            )
+        starts = np.arange(0, len(self), ratio)
+        known = np.isfinite(self.u)
+        with np.errstate(invalid="ignore"):
+            u = np.add.reduceat(np.where(known, self.u, 0), starts) / np.add.reduceat(known, starts)
+        return replace(self, u=u, y=self.y[starts], sample_time=sample_time)

@@ -1,0 +1,1 @@
+"""Models as CasADi functions and do-mpc models."""

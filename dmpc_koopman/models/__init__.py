@@ -1,0 +1,1 @@
+"""Immutable NumPy models, their analysis and their file format."""

@@ -1,0 +1,1 @@
+"""do-mpc's optimal control problem as a quadratic program."""

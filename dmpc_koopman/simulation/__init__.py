@@ -1,0 +1,1 @@
+"""Plants, faults, the closed loop and its cost ledger."""

@@ -1,0 +1,17 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public plant logs."""
+    if "DMPC_KOOPMAN_DATA" not in os.environ:
+        pytest.skip("set DMPC_KOOPMAN_DATA to the folder of public plant logs")
+    return Path(os.environ["DMPC_KOOPMAN_DATA"])
