@@ -1,0 +1,32 @@
+"""A model as CasADi functions."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+
+from dmpc_koopman.export import symbolic
+from dmpc_koopman.models.model import Model
+
+
+@dataclass(frozen=True)
+class CasadiModel:
+    """``z = encode(y)``, ``z_next = step(z, u)`` and ``y = decode(z)``, in physical units.
+
+    Each is a ``casadi.Function`` of column vectors that takes numbers, SX and MX alike.
+    """
+
+    encode: ca.Function
+    step: ca.Function
+    decode: ca.Function
+
+
+def to_casadi(model: Model) -> CasadiModel:
+    """Export a model. The functions hold its weights and need nothing but CasADi."""
+    y = ca.MX.sym("y", len(model.outputs))
+    u = ca.MX.sym("u", len(model.inputs))
+    z = ca.MX.sym("z", model.latent_size)
+    return CasadiModel(
+        ca.Function("encode", [y], [symbolic.encode(model, y)], ["y"], ["z"]),
+        ca.Function("step", [z, u], [symbolic.step(model, z, u)], ["z", "u"], ["z_next"]),
+        ca.Function("decode", [z], [symbolic.decode(model, z)], ["z"], ["y"]),
+    )

@@ -1,0 +1,80 @@
+"""Networks and models as CasADi expressions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+
+from dmpc_koopman.models.model import Model, Scaler
+from dmpc_koopman.models.network import Network, Node
+
+
+def _ramp(x: Any) -> Any:
+    """max(x, 0), with torch's slope of 0 at the kink."""
+    return x * (x > 0)
+
+
+def _softplus(x: Any) -> Any:
+    negative = 2 * (x <= 0) - 1  # x · negative is −|x|, and the two slopes add up at 0
+    return _ramp(x) + ca.log1p(ca.exp(x * negative))
+
+
+# No exponential here sees a positive argument, so values and derivatives never overflow.
+_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    "relu": _ramp,
+    "elu": lambda x: _ramp(x) + ca.expm1(x * (x <= 0)),
+    "tanh": ca.tanh,
+    "sigmoid": lambda x: 0.5 + 0.5 * ca.tanh(0.5 * x),
+    "softplus": _softplus,
+    "erf": ca.erf,
+    "exp": ca.exp,
+    "log": ca.log,
+    "sin": ca.sin,
+    "cos": ca.cos,
+    "add": lambda a, b: a + b,
+    "mul": lambda a, b: a * b,
+    "div": lambda a, b: a / b,
+    "max": ca.fmax,
+}
+
+
+def network_expression(network: Network, x: Any) -> Any:
+    """The network applied to a column of SX or MX."""
+    results = [x]
+    for node in network.nodes:
+        results.append(_apply(node, *(results[source] for source in node.sources)))
+    return results[-1]
+
+
+def _apply(node: Node, *args: Any) -> Any:
+    x, arrays = args[0], node.arrays
+    match node.op:
+        case "linear":
+            return ca.mtimes(ca.sparsify(ca.DM(arrays["weight"])), x) + ca.DM(arrays["bias"])
+        case "scale":
+            return ca.DM(arrays["weight"]) * x + ca.DM(arrays["bias"])
+        case "power":
+            return x ** ca.DM(arrays["exponent"])
+        case "take":
+            return x[arrays["index"].tolist(), 0]
+        case "concat":
+            return ca.vertcat(*args)
+    return _ELEMENTWISE[node.op](*args)
+
+
+def _standardise(scaler: Scaler, physical: Any) -> Any:
+    return (physical - ca.DM(scaler.mean)) / ca.DM(scaler.scale)
+
+
+def encode(model: Model, y: Any) -> Any:
+    return network_expression(model.encoder, _standardise(model.output_scaler, y))
+
+
+def step(model: Model, z: Any, u: Any) -> Any:
+    u = _standardise(model.input_scaler, u)
+    return ca.mtimes(ca.sparsify(ca.DM(model.A)), z) + ca.DM(model.B) @ u + ca.DM(model.drift)
+
+
+def decode(model: Model, z: Any) -> Any:
+    scaler = model.output_scaler
+    return network_expression(model.decoder, z) * ca.DM(scaler.scale) + ca.DM(scaler.mean)

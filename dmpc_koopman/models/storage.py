@@ -1,0 +1,52 @@
+"""The model file: NumPy arrays and JSON metadata in one ``.npz``. Nothing in it is code."""
+
+from typing import Any
+
+from dmpc_koopman._archive import read_archive, write_archive
+from dmpc_koopman._common import PathLike
+from dmpc_koopman.models.model import Model, Scaler
+from dmpc_koopman.models.network import Network, Node
+
+FORMAT, VERSION = "model", 1
+
+_PLAIN = ("kind", "sample_time", "inputs", "outputs", "units", "info")
+_MATRICES = ("A", "B", "drift")
+_SCALERS = ("input_scaler", "output_scaler")
+_NETWORKS = ("encoder", "decoder")
+
+
+def save_model(model: Model, path: PathLike) -> None:
+    metadata: dict[str, Any] = {name: getattr(model, name) for name in _PLAIN}
+    arrays = {name: getattr(model, name) for name in _MATRICES}
+    for name in _SCALERS:
+        arrays |= {f"{name}.{part}": value for part, value in vars(getattr(model, name)).items()}
+    for name in _NETWORKS:
+        network = getattr(model, name)
+        nodes = [{"op": n.op, "sources": n.sources, "arrays": [*n.arrays]} for n in network.nodes]
+        metadata[name] = {"input_size": network.input_size, "nodes": nodes}
+        for i, node in enumerate(network.nodes):
+            arrays |= {f"{name}.{i}.{part}": value for part, value in node.arrays.items()}
+    write_archive(path, FORMAT, VERSION, metadata, arrays)
+
+
+def load_model(path: PathLike) -> Model:
+    """Open a file that ``Model.save`` wrote. Loading never runs code from the file."""
+    with read_archive(path, FORMAT, VERSION) as (metadata, arrays):
+        return Model(
+            **{name: metadata[name] for name in _PLAIN},
+            **{name: arrays[name] for name in _MATRICES},
+            **{name: _scaler(name, arrays) for name in _SCALERS},
+            **{name: _network(name, metadata[name], arrays) for name in _NETWORKS},
+        )
+
+
+def _scaler(name: str, arrays: dict[str, Any]) -> Any:
+    return Scaler(*(arrays[f"{name}.{part}"] for part in ("mean", "scale", "low", "high")))
+
+
+def _network(name: str, layout: dict[str, Any], arrays: dict[str, Any]) -> Any:
+    nodes = (
+        Node(n["op"], tuple(n["sources"]), {k: arrays[f"{name}.{i}.{k}"] for k in n["arrays"]})
+        for i, n in enumerate(layout["nodes"])
+    )
+    return Network(layout["input_size"], tuple(nodes))
