@@ -1,0 +1,126 @@
+"""Stability, controllability and observability, and the reduction to a minimal model.
+
+Everything is decided on square roots of the Gramians. They resolve directions down to rounding
+error, where the rank of a Krylov matrix is meaningless beyond a dozen states.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dmpc_koopman._common import Array
+from dmpc_koopman.models.model import Model
+from dmpc_koopman.models.network import Network
+
+_NEGLIGIBLE = 1e-10  # a singular value below this share of the largest counts as zero
+_MARGIN = 1e-9  # an eigenvalue this close to the unit circle counts as on it
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """What the latent dynamics allow.
+
+    A model that is not stable has no Gramians. Its Hankel singular values are those of A
+    scaled into the unit circle, which changes neither controllability nor observability.
+    """
+
+    spectral_radius: float
+    stable: bool
+    controllable: bool
+    observable: bool
+    hankel_singular_values: tuple[float, ...]  # largest first, in standardised signals
+    minimal_size: int  # how many of them are not negligible
+
+
+def spectral_radius(A: Array) -> float:
+    return float(np.abs(np.linalg.eigvals(A)).max())
+
+
+def analyse(model: Model) -> Analysis:
+    """Analyse a model. A nonlinear decoder is linearised across the training range."""
+    reach, sight = _gramian_roots(model)
+    hankel = np.linalg.svd(sight.T @ reach, compute_uv=False)
+    size, minimal_size, radius = model.latent_size, _rank(hankel), spectral_radius(model.A)
+    # A minimal model is both, however unevenly its states are scaled.
+    controllable, observable = (
+        size in (minimal_size, _rank(np.linalg.svd(root, compute_uv=False)))
+        for root in (reach, sight)
+    )
+    return Analysis(
+        spectral_radius=radius,
+        stable=radius < 1 - _MARGIN,
+        controllable=controllable,
+        observable=observable,
+        hankel_singular_values=tuple(hankel.tolist()),
+        minimal_size=minimal_size,
+    )
+
+
+def minimal(model: Model) -> Model:
+    """The model without the states whose Hankel singular values are negligible.
+
+    This is balanced truncation, so the response to the inputs stays. The initial state becomes
+    the one whose free response is nearest to the original's in the least-squares sense: only
+    what no input could have caused is lost. A minimal model is returned as it is.
+    """
+    reach, sight = _gramian_roots(model)
+    left, hankel, right = np.linalg.svd(sight.T @ reach)
+    size = _rank(hankel)
+    if size == model.latent_size:
+        return model
+    if size == 0:
+        raise ValueError("no input of the model reaches an output, so no state would be left")
+    # Orthonormal bases of the balanced subspaces keep the states at their present scale.
+    expand = np.linalg.qr(reach @ right[:size].T).Q
+    test = np.linalg.qr(sight @ left[:, :size]).Q
+    return minimal(_project(model, expand, np.linalg.solve(test.T @ expand, test.T)))
+
+
+def _project(model: Model, expand: Array, reduce: Array) -> Model:
+    """The model in x, where z = expand·x + rest and the dropped states rest at equilibrium."""
+    equilibrium = np.linalg.lstsq(np.eye(model.latent_size) - model.A, model.drift)[0]
+    rest = equilibrium - expand @ reduce @ equilibrium
+    decoder = Network.affine(expand, rest).then(model.decoder)
+    if decoder.is_affine:
+        bias, weight = decoder.linearise(np.zeros(len(reduce)))
+        decoder = Network.affine(weight, bias)
+    return replace(
+        model,
+        A=reduce @ model.A @ expand,
+        B=reduce @ model.B,
+        drift=reduce @ (model.A @ rest + model.drift),
+        encoder=model.encoder.then(Network.affine(reduce)),
+        decoder=decoder,
+    )
+
+
+def _gramian_roots(model: Model) -> tuple[Array, Array]:
+    """Square roots of the controllability and the observability Gramian."""
+    radius = spectral_radius(model.A)
+    A = model.A if radius < 1 - _MARGIN else model.A / (1.01 * radius)
+    return _gramian_root(A, model.B), _gramian_root(A.T, _output_matrix(model).T)
+
+
+def _gramian_root(A: Array, B: Array) -> Array:
+    """A square L with L Lᵀ = Σ Aᵏ B Bᵀ Aᵏᵀ. Each round doubles the number of terms."""
+    root = np.hstack([B, np.zeros_like(A)])
+    for _ in range(64):
+        root = np.linalg.qr(np.hstack([root, A @ root]).T, mode="r").T
+        A = A @ A
+        if np.abs(A).max() < np.finfo(float).eps:
+            break
+    return root
+
+
+def _output_matrix(model: Model) -> Array:
+    """C, or a nonlinear decoder's Jacobians at sample points, stacked to give their mean CᵀC."""
+    if model.is_linear:
+        return model.decoder.linearise(np.zeros(model.latent_size))[1]
+    scaler, count = model.output_scaler, 64
+    points = np.random.default_rng(0).uniform(scaler.low, scaler.high, (count, len(scaler.low)))
+    slopes = model.decoder.linearise(model.encoder(scaler.standardise(points)))[1]
+    return slopes.reshape(-1, model.latent_size) / np.sqrt(count)
+
+
+def _rank(singular_values: Array) -> int:
+    return int((singular_values > _NEGLIGIBLE * singular_values[0]).sum())
