@@ -1,3 +1,60 @@
-"""From plant logs to economic model predictive control with do-mpc and CasADi."""
+"""From plant logs to economic model predictive control with do-mpc and CasADi.
+
+Names are imported when they are first used, so that loading and exporting a model needs neither
+torch, do-mpc nor matplotlib.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dmpc_koopman.identify import identify  # now, so that it shadows the folder of that name
+
+if TYPE_CHECKING:
+    from dmpc_koopman.control.controller import Controller as Controller
+    from dmpc_koopman.control.economic import EconomicMPC as EconomicMPC
+    from dmpc_koopman.control.estimator import Estimator as Estimator
+    from dmpc_koopman.control.offset_free import OffsetFreeModel as OffsetFreeModel
+    from dmpc_koopman.data.log import Log as Log
+    from dmpc_koopman.data.read import read_log as read_log
+    from dmpc_koopman.export.dompc import to_do_mpc as to_do_mpc
+    from dmpc_koopman.export.functions import to_casadi as to_casadi
+    from dmpc_koopman.identify.scoring import score as score
+    from dmpc_koopman.models.analysis import analyse as analyse
+    from dmpc_koopman.models.model import Model as Model
+    from dmpc_koopman.models.storage import load_model as load_model
+    from dmpc_koopman.qp.mpc import QPMPC as QPMPC
+    from dmpc_koopman.study.file import load_study as load_study
+    from dmpc_koopman.study.schema import Study as Study
 
 __version__ = "0.1.0"
+
+_HOMES = {
+    "Controller": "control.controller",
+    "EconomicMPC": "control.economic",
+    "Estimator": "control.estimator",
+    "Log": "data.log",
+    "Model": "models.model",
+    "OffsetFreeModel": "control.offset_free",
+    "QPMPC": "qp.mpc",
+    "Study": "study.schema",
+    "analyse": "models.analysis",
+    "load_model": "models.storage",
+    "load_study": "study.file",
+    "read_log": "data.read",
+    "score": "identify.scoring",
+    "to_casadi": "export.functions",
+    "to_do_mpc": "export.dompc",
+}
+
+__all__ = ["identify"]
+__all__.extend(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -24,6 +24,7 @@ from dmpc_koopman._dompc import do_mpc
 INPUTS = ("u1", "u2", "u3")
 STATES = ("tank", "heater", "hot_side", "recovery", "heating", "tube_1", "tube_2", "tube_3")
 SENSORS = {"T1": "tube_3", "T2": "tank", "T3": "heating"}
+TYPICAL_OUTPUTS = (70.0, 85.0, 70.0)
 SENSOR_NOISE = 0.13
 """Standard deviation of the laboratory's thermometers, in °C."""
 

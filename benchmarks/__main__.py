@@ -1,0 +1,13 @@
+"""Run the named benchmarks, or all of them, one at a time and each in a process of its own."""
+
+import subprocess
+import sys
+
+BENCHMARKS = ("speed", "paper", "calibrate_pasteuriser")
+
+names = sys.argv[1:] or BENCHMARKS
+if unknown := set(names) - set(BENCHMARKS):
+    sys.exit(f"no benchmark {', '.join(unknown)}; choose from {', '.join(BENCHMARKS)}")
+for name in names:
+    print(f"\n# {name}", flush=True)
+    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

@@ -1,0 +1,59 @@
+"""What every QP solver takes and returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from dmpc_koopman._common import Array
+
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+
+class Bounds(NamedTuple):
+    """Limits on the variables, followed by those on the constraint rows."""
+
+    lower: Array
+    upper: Array
+
+
+class Result(NamedTuple):
+    """A solver's answer. The multipliers are ordered like ``Bounds``, and positive at the upper."""
+
+    x: Array
+    multipliers: Array
+    success: bool
+    message: str
+    iterations: int = 0
+
+    @classmethod
+    def failure(cls, message: str) -> "Result":
+        return cls(np.empty(0), np.empty(0), False, message)
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What stays fixed in ``min ½ vᵀ H v + fᵀ v`` with ``lower ≤ [v; M v] ≤ upper``."""
+
+    H: sparse.csc_array  # sparsity patterns
+    M: sparse.csc_array
+    prices: Array  # for each unit above an upper limit, ordered like Bounds; inf where it is hard
+    equalities: Mask  # ordered like Bounds
+    integers: Mask
+    time_limit: float | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+
+class Solver(Protocol):
+    def set_matrices(self, H: Any, M: Any) -> None:
+        """Take new matrices, dense or sparse."""
+
+    def solve(self, f: Array, bounds: Bounds) -> Result: ...
+
+
+def dense(matrix: Any) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix

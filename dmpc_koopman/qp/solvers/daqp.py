@@ -1,0 +1,62 @@
+"""DAQP, a dense dual active-set solver, set up once and hot-started."""
+
+from typing import Any
+
+import daqp
+import numpy as np
+
+from dmpc_koopman._common import Array, suggestion
+from dmpc_koopman.qp.solvers.base import Bounds, Result, Structure, dense
+
+_EQUALITY, _SOFT = 5, 8
+_MESSAGES = {
+    -1: "infeasible",
+    -2: "cycling",
+    -3: "unbounded",
+    -4: "iteration limit",
+    -5: "not convex",
+    -6: "conflicting equalities",
+    -7: "time limit",
+}
+# DAQP prices a violation s at w s + s² / 2ρ. With ρ = _FLATNESS / w that is linear to within
+# one part in _FLATNESS for each unit of violation.
+_FLATNESS = 1e7
+
+
+class DAQP:
+    def __init__(self, structure: Structure) -> None:
+        self._soft = np.isfinite(structure.prices)
+        self._prices = np.where(self._soft, structure.prices, 1.0)
+        self._sense = (_SOFT * self._soft + _EQUALITY * structure.equalities).astype(np.intc)
+        known = daqp.Model().settings
+        for key in structure.options:
+            if key not in known:
+                raise ValueError(f"daqp has no option {key!r}; {suggestion(key, known)}")
+        self._settings = {"time_limit": structure.time_limit or 0.0, **structure.options}
+        self._model: Any = None
+
+    def set_matrices(self, H: Any, M: Any) -> None:
+        self._H, self._M = np.ascontiguousarray(dense(H)), np.ascontiguousarray(dense(M))
+        self._model = None
+
+    def solve(self, f: Array, bounds: Bounds) -> Result:
+        if self._model is None:
+            flag = self._set_up(f, bounds)
+        else:
+            flag = self._model.update(f=f, bupper=bounds.upper, blower=bounds.lower)
+        if flag >= 0:
+            v, _, flag, info = self._model.solve()
+        if flag <= 0:
+            self._model = None  # a failed working set is no place to start from
+            return Result.failure(_MESSAGES.get(flag, f"exit flag {flag}"))
+        return Result(v, info["lam"], True, "optimal", info["iterations"])
+
+    def _set_up(self, f: Array, bounds: Bounds) -> int:
+        self._model = daqp.Model()
+        self._model.settings = self._settings
+        flag, _ = self._model.setup(
+            self._H, f, self._M, bounds.upper, bounds.lower, self._sense.copy()
+        )
+        if flag >= 0 and self._soft.any():
+            self._model.soft_weights(rho_u=_FLATNESS / self._prices, w_u=self._prices)
+        return flag

@@ -1,0 +1,31 @@
+"""What the report calls models, plants and signals."""
+
+from dmpc_koopman.study.results import Results
+from dmpc_koopman.study.schema import Study
+
+_KINDS = {
+    "n4sid": "N4SID",
+    "koopman-linear": "Linear Koopman",
+    "koopman-nonlinear": "Nonlinear Koopman",
+}
+
+
+def model_label(results: Results, name: str) -> str:
+    """The study's label, or else the kind, with the name if that alone would be ambiguous."""
+    if label := results.study.models[name].label:
+        return label
+    kind = results.models[name].model.kind
+    alone = [m.model.kind for m in results.models.values()].count(kind) == 1
+    return _KINDS.get(kind, kind) + ("" if alone else f" ({name})")
+
+
+def plant_label(results: Results, name: str) -> str:
+    if name in results.models:
+        return f"{model_label(results, name)} model as the plant"
+    spec = results.study.plant_spec(name)
+    return spec.label or f"Equations of the {spec.builtin.replace('_', ' ')} as the plant"
+
+
+def with_unit(study: Study, name: str) -> str:
+    unit = study.signals[name].unit
+    return f"{name} ({unit})" if unit else name

@@ -1,0 +1,53 @@
+"""The report as one self-contained HTML page."""
+
+from base64 import b64encode
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from dmpc_koopman import __version__
+from dmpc_koopman.report import figures, tables
+from dmpc_koopman.report.names import plant_label
+from dmpc_koopman.study.results import Results
+
+_MOST_FITS = 4
+
+
+def write_report(results: Results, folder: Path) -> None:
+    """Write ``report.html``, and each of its figures as an SVG file for use elsewhere."""
+    (folder / "figures").mkdir(parents=True, exist_ok=True)
+
+    def embed(figure: Figure, name: str) -> str:
+        image = figures.svg(figure)
+        (folder / "figures" / f"{name}.svg").write_bytes(image)
+        return f"data:image/svg+xml;base64,{b64encode(image).decode()}"
+
+    scenario = results.study.scenario
+    with figures.styled():
+        fits = [
+            {"log": log.name, "image": embed(figures.fit_figure(results, log), f"fit-{i + 1}")}
+            for i, log in enumerate((results.test or results.train)[:_MOST_FITS])
+        ]
+        plants = [
+            {
+                "title": plant_label(results, name),
+                "learned": name in results.models,
+                "tables": [tables.cost_table(results, name), tables.operation_table(results, name)],
+                "outputs": embed(figures.outputs_figure(results, name), f"{name}-outputs"),
+                "inputs": embed(figures.inputs_figure(results, name), f"{name}-inputs"),
+            }
+            for name in (scenario.plants if scenario else ())
+        ]
+    environment = Environment(
+        loader=PackageLoader("dmpc_koopman.report", "."), autoescape=True, undefined=StrictUndefined
+    )
+    page = environment.get_template("page.html.j2").render(
+        results=results,
+        study=results.study,
+        model_tables=[tables.accuracy_table(results), tables.structure_table(results)],
+        fits=fits,
+        plants=plants,
+        version=__version__,
+    )
+    (folder / "report.html").write_text(page, encoding="utf-8")

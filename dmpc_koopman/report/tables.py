@@ -1,0 +1,126 @@
+"""The report's tables, as rows of text."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmpc_koopman.report.names import model_label, with_unit
+from dmpc_koopman.study.results import Results, Run
+
+NONE = "–"
+
+
+@dataclass(frozen=True)
+class Table:
+    caption: str
+    header: list[str]
+    rows: list[list[str]]
+    total: list[str] | None = None
+
+
+def number(value: float) -> str:
+    """Three significant digits or more, and an exponent only at the extremes.
+
+    >>> [number(x) for x in (0.04561, 45.61, 4561.2, 0)]
+    ['0.0456', '45.6', '4,561', '0']
+    """
+    if not np.isfinite(value):
+        return NONE
+    if abs(value) < 1e-9:
+        return "0"
+    if not 1e-4 <= abs(value) < 1e9:
+        return f"{value:.1e}"
+    return f"{value:,.{max(0, 2 - int(np.floor(np.log10(abs(value)))))}f}"
+
+
+def reduction(baseline: float, value: float) -> str:
+    """By how much ``value`` is lower than ``baseline``."""
+    if baseline == 0 or not np.isfinite([baseline, value]).all():
+        return NONE
+    share = 100 * (baseline - value) / abs(baseline)
+    return f"{abs(share):.1f} % {'lower' if round(share, 1) >= 0 else 'higher'}"
+
+
+def accuracy_table(results: Results) -> Table:
+    study, models = results.study, results.models
+    first = study.scenario.controllers[0] if study.scenario else next(iter(models))
+    one_unit = len({spec.unit for spec in study.outputs.values()}) == 1
+    scale = 1.0 if one_unit else models[first].model.output_scaler.scale
+    means = {name: float(np.mean(m.score.mae / scale)) for name, m in models.items()}
+    rows = [
+        [
+            model_label(results, name),
+            *map(number, m.score.mae),
+            number(means[name]),
+            NONE if name == first else reduction(means[first], means[name]),
+        ]
+        for name, m in models.items()
+    ]
+    header = ["Model", *(with_unit(study, name) for name in study.outputs)]
+    header += ["Mean" if one_unit else "Mean, standardised", "Against the baseline"]
+    where = "test data" if results.test else "training data, as the study names no test log"
+    return Table(f"Mean absolute error of a free run through the {where}", header, rows)
+
+
+def structure_table(results: Results) -> Table:
+    header = ["Model", "States", "Largest pole", "Stable", "Controllable", "Observable", "Training"]
+    rows = []
+    for name, m in results.models.items():
+        facts = (m.analysis.stable, m.analysis.controllable, m.analysis.observable)
+        rows.append(
+            [
+                model_label(results, name),
+                str(m.model.latent_size),
+                f"{m.analysis.spectral_radius:.4f}",
+                *("yes" if fact else "no" for fact in facts),
+                f"{m.seconds:.1f} s",
+            ]
+        )
+    return Table("Structure of the models", header, rows)
+
+
+def cost_table(results: Results, plant: str) -> Table:
+    runs = results.on(plant)
+    labels = [model_label(results, run.controller) for run in runs]
+    factors = ["Improvement factor"] if len(runs) == 2 else [f"Factor, {x}" for x in labels[1:]]
+
+    def row(title: str, costs: list[float]) -> list[str]:
+        ratios = [costs[0] / cost if min(costs[0], cost) > 1e-9 else np.nan for cost in costs[1:]]
+        return [title, *map(number, costs), *map(number, ratios)]
+
+    currency = f" in {results.study.currency}" if results.study.currency else ""
+    return Table(
+        f"Closed-loop cost{currency}. A factor is the baseline's cost over the controller's",
+        ["Component", *labels, *factors],
+        [row(name, [run.costs[name] for run in runs]) for name in runs[0].costs],
+        row("Total", [run.total for run in runs]),
+    )
+
+
+def operation_table(results: Results, plant: str) -> Table:
+    study, runs = results.study, results.on(plant)
+    rows = [["Total cost against the baseline", *_against_first([run.total for run in runs])]]
+    for name, spec in study.inputs.items():
+        if spec.price:
+            steady = [run.steady_inputs[name] for run in runs]
+            title = f"Steady-state {spec.label.lower() or 'input'} {with_unit(study, name)}"
+            rows += [
+                [title, *map(number, steady)],
+                ["… against the baseline", *_against_first(steady)],
+            ]
+    for title, percentile in (("median", 50), ("99th percentile", 99), ("longest", 100)):
+        rows.append([f"Solve time, {title} (ms)", *(_step_time(run, percentile) for run in runs)])
+    return Table(
+        "Operation. The steady state is the last tenth of the run, and solve times include "
+        "the estimator",
+        ["", *(model_label(results, run.controller) for run in runs)],
+        rows,
+    )
+
+
+def _against_first(values: list[float]) -> list[str]:
+    return [NONE, *(reduction(values[0], value) for value in values[1:])]
+
+
+def _step_time(run: Run, percentile: float) -> str:
+    return number(1000 * float(np.percentile(run.trajectory.seconds, percentile)))
