@@ -119,7 +119,7 @@ def aligned(log: Log, inputs: Sequence[str], outputs: Sequence[str]) -> Log:
 def stretches(log: Log) -> list[slice]:
     """The longest runs with every input known, each from its first complete sample."""
     known = np.isfinite(log.u).all(axis=1)
-    complete = np.isfinite(log.y).all(axis=1)
+    complete = np.isnan(log.y).sum(axis=1) == 0
     edges = np.flatnonzero(np.diff(known, prepend=False, append=False))
     return [
         slice(start + complete[start:stop].argmax(), stop)

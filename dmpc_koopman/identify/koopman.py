@@ -90,7 +90,11 @@ def loss(module: Koopman, windows: Windows) -> Tensor:
 
 
 class _Trainer:
-    """Adam on random windows."""
+    """Adam on random windows.
+
+    Validation judges a running average of the weights. Adam's own iterates jitter so much that
+    one lucky step would end the search.
+    """
 
     def __init__(
         self, module: Koopman, options: KoopmanOptions, rng: Generator, report: Report
@@ -98,6 +102,7 @@ class _Trainer:
         self.module, self.options, self.rng, self.report = module, options, rng, report
         self.parameters = list(module.parameters())
         self.adam = torch.optim.Adam(self.parameters, options.learning_rate, fused=True)
+        self.average = deepcopy(module).requires_grad_(False)
         self.taken = 0
 
     def search(self, training: Dataset, validation: Windows) -> tuple[int, float]:
@@ -105,12 +110,14 @@ class _Trainer:
         options = self.options
         best_step, best_error, best_state = 0, inf, None
         for step in self._steps(training, np.ones(options.steps)):
+            for mean, weight in zip(self.average.parameters(), self.parameters, strict=True):
+                mean.lerp_(weight.detach(), max(1 / step, 1 / _CHECK_EVERY))
             if step % _CHECK_EVERY and step < options.steps:
                 continue
             error = self._error(validation)
             if error < best_error:
                 best_step, best_error = step, error
-                best_state = deepcopy((self.module.state_dict(), self.adam.state_dict()))
+                best_state = deepcopy((self.average.state_dict(), self.adam.state_dict()))
             fraction = step / options.steps / (1 + _SETTLING)
             self.report(f"Training, validation error {best_error:.4f}", fraction)
             if step - best_step >= options.patience:
@@ -144,8 +151,9 @@ class _Trainer:
     @torch.no_grad()
     def _error(self, windows: Windows) -> float:
         u, y = _by_sample(windows)
-        z = rollout(*self.module.dynamics(), self.module.encoder(y[0]), u)
-        return float(_mean_square(self.module.decoder(z[1:]), y[1:]))
+        A, B = self.average.dynamics()
+        z = rollout(A, B, self.average.encoder(y[0]), u)
+        return float(_mean_square(self.average.decoder(z[1:]), y[1:]))
 
     def _diverged(self) -> ValueError:
         return ValueError(

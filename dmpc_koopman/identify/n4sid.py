@@ -1,7 +1,8 @@
 """N4SID on any number of logs, from SIPPY's Hankel matrices and projections.
 
 SIPPY's own entry point takes one unbroken experiment. Here the Hankel columns of all stretches
-stand side by side, and those that hold a missing sample are left out.
+stand side by side, and those that hold a missing sample are left out. The subspace gives A
+and C; B and the initial state are then fitted to multi-step predictions.
 """
 
 import numpy as np
@@ -16,7 +17,7 @@ from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.network import Network
 
 _HORIZONS = (5, 10, 20, 40)
-_MOST_WINDOWS = 2000
+_MOST_WINDOWS = 500
 
 
 def fit_n4sid(data: Dataset, options: N4sidOptions, report: Report) -> Model:
@@ -29,15 +30,15 @@ def fit_n4sid(data: Dataset, options: N4sidOptions, report: Report) -> Model:
     candidates = []
     for done, horizon in enumerate(horizons):
         report(f"N4SID with horizon {horizon}", done / len(horizons))
-        A, B, C = _realise(data, horizon, options)
-        encoder, error = _fit_encoder(A, B, C, windows)
+        A, C = _realise(data, horizon, options)
+        drive, start, error = _fit_drive(A, C, windows)
         candidates.append(
             data.model(
                 kind="n4sid",
                 A=A,
-                B=B,
-                drift=np.zeros(len(A)),
-                encoder=encoder,
+                B=drive[:, :-1],
+                drift=drive[:, -1],
+                encoder=Network.affine(start[:, :-1], start[:, -1]),
                 decoder=Network.affine(C),
                 info={"horizon": horizon, "training_error": error},
             )
@@ -70,8 +71,8 @@ def _columns(data: Dataset, horizon: int) -> Rows:
     return rows[missing[rows + 2 * horizon] == missing[rows]]
 
 
-def _realise(data: Dataset, horizon: int, options: N4sidOptions) -> tuple[Array, Array, Array]:
-    """A, B and C by least squares on the estimated states."""
+def _realise(data: Dataset, horizon: int, options: N4sidOptions) -> tuple[Array, Array]:
+    """A and C by least squares on the estimated states."""
     columns = _columns(data, horizon)
     states, observability = _states(data, columns, horizon, options.order)
     u, y = data.u[columns + horizon], data.y[columns + horizon]
@@ -79,13 +80,12 @@ def _realise(data: Dataset, horizon: int, options: N4sidOptions) -> tuple[Array,
     if len(now) <= options.order + u.shape[1]:
         raise ValueError("the logs have too many gaps for n4sid; use longer unbroken logs")
     C = _regress(y[now], states[now])
-    A, B = np.hsplit(_regress(states[now + 1], np.hstack([states, u])[now]), [options.order])
+    A = _regress(states[now + 1], np.hstack([states, u])[now])[:, : options.order]
     if options.stable and spectral_radius(A) >= 1:
         # Maciejowski (1995): shifting zeros into the observability matrix gives a stable A.
         shifted = np.vstack([observability[len(C) :], np.zeros_like(C)])
         A = np.linalg.pinv(observability) @ shifted
-        B = _regress(states[now + 1] - states[now] @ A.T, u[now])
-    return A, B, C
+    return A, C
 
 
 def _states(data: Dataset, columns: Rows, horizon: int, order: int) -> tuple[Array, Array]:
@@ -100,29 +100,32 @@ def _states(data: Dataset, columns: Rows, horizon: int, order: int) -> tuple[Arr
     return right[:order].T * size, left[:, :order] * values[:order] / size
 
 
-def _fit_encoder(A: Array, B: Array, C: Array, windows: Windows) -> tuple[Network, float]:
-    """The map z₀ = E y₀ + e that predicts the windows best, and its mean squared error.
+def _fit_drive(A: Array, C: Array, windows: Windows) -> tuple[Array, Array, float]:
+    """[B d] and [E e] that predict the windows best, and the mean squared error, in::
 
-    What the inputs leave unexplained at step k is C Aᵏ [E e] [y₀; 1], which is linear in [E e].
+        yₖ = C Aᵏ (E y₀ + e) + Σⱼ C Aᵏ⁻¹⁻ʲ (B uⱼ + d)
+
+    Given A and C this is linear in all four, so one least-squares problem finds them.
     """
-    count, length, _ = windows.y.shape
-    first = np.column_stack([windows.y[:, 0], np.ones(count)])
-    forced, seen = np.zeros((count, len(A))), C
-    gains, targets = np.empty((length, *C.shape)), np.empty_like(windows.y)
+    count, length, inputs = windows.u.shape
+    ones = np.ones((count, length, 1))
+    held, first = np.dstack([windows.u, ones]), np.hstack([windows.y[:, 0], ones[:, 0]])
+    # slopes[w, i, j] is the derivative of window w's output i by column j of [B d E e].
+    slopes = np.zeros((count, len(C), inputs + 1 + first.shape[1], len(A)))
+    slopes[:, :, inputs + 1 :] = C[:, None] * first[:, None, :, None]
+    unknowns = slopes[0, 0].size
+    triangle = np.zeros((unknowns + 1, unknowns + 1))  # all equations so far, compressed by QR
     for k in range(length):
-        gains[k], targets[:, k] = seen, windows.y[:, k] - forced @ C.T
-        forced, seen = forced @ A.T + windows.u[:, k] @ B.T, seen @ A
-
-    gains, targets = gains.reshape(-1, len(A)), targets.reshape(count, -1)
-    known = np.isfinite(targets)
-    moments = np.einsum("wk,wi,wj->kij", known, first, first, optimize=True)
-    normal = np.einsum("ka,kb,kij->aibj", gains, gains, moments, optimize=True)
-    right = gains.T @ np.where(known, targets, 0).T @ first
-    E = np.linalg.lstsq(normal.reshape(right.size, -1), right.ravel())[0].reshape(right.shape)
-    error = np.nanmean((targets - first @ E.T @ gains.T) ** 2)
-    return Network.affine(E[:, :-1], E[:, -1]), float(error)
+        rows = np.column_stack([slopes.reshape(-1, unknowns), windows.y[:, k].ravel()])
+        triangle = np.linalg.qr(np.vstack([triangle, rows[np.isfinite(rows[:, -1])]])).R
+        slopes = slopes @ A
+        slopes[:, :, : inputs + 1] += C[:, None] * held[:, k, None, :, None]
+    solution = _regress(triangle[:, -1], triangle[:, :-1])
+    error = np.sum((triangle @ np.append(solution, -1)) ** 2) / np.isfinite(windows.y).sum()
+    drive, start = np.hsplit(solution.reshape(-1, len(A)).T, [inputs + 1])
+    return drive, start, float(error)
 
 
 def _regress(targets: Array, regressors: Array) -> Array:
     """The least-squares M in targetsₖ ≈ M regressorsₖ."""
-    return np.linalg.lstsq(regressors, targets)[0].T
+    return np.asarray(np.linalg.lstsq(regressors, targets)[0].T, dtype=float)

@@ -14,7 +14,7 @@ class Options:
     """What every kind takes."""
 
     fit_sample_time: float | None = None  # fit at this finer step, then rescale exactly
-    window: int = 80  # samples in each multi-step prediction
+    window: int = 80  # steps of the fit in each multi-step prediction; cover the slowest lag
     stable: bool = True  # keep the eigenvalues of A inside the unit circle
 
     def __post_init__(self) -> None:
@@ -64,7 +64,7 @@ class KoopmanOptions(Options):
     steps: int = 1500  # the most Adam steps before training stops on its own
     patience: int = 400  # steps without a better validation error that stop it sooner
     batch_size: int = 32
-    learning_rate: float = 0.005
+    learning_rate: float = 0.015
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -99,6 +99,7 @@ _PAPER = {
     "stable": False,
     "window": 80,
     "learning_rate": 0.001,
+    "batch_size": 16,
 }
 _PRESETS: Mapping[str, Mapping[str, Mapping[str, Any]]] = {
     "paper": {

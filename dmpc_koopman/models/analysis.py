@@ -7,6 +7,7 @@ error, where the rank of a Krylov matrix is meaningless beyond a dozen states.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.models.model import Model
@@ -105,7 +106,7 @@ def _gramian_root(A: Array, B: Array) -> Array:
     """A square L with L Lᵀ = Σ Aᵏ B Bᵀ Aᵏᵀ. Each round doubles the number of terms."""
     root = np.hstack([B, np.zeros_like(A)])
     for _ in range(64):
-        root = np.linalg.qr(np.hstack([root, A @ root]).T, mode="r").T
+        root = np.linalg.qr(np.hstack([root, A @ root]).T).R.T
         A = A @ A
         if np.abs(A).max() < np.finfo(float).eps:
             break
@@ -122,5 +123,5 @@ def _output_matrix(model: Model) -> Array:
     return slopes.reshape(-1, model.latent_size) / np.sqrt(count)
 
 
-def _rank(singular_values: Array) -> int:
+def _rank(singular_values: NDArray[np.floating]) -> int:
     return int((singular_values > _NEGLIGIBLE * singular_values[0]).sum())
