@@ -17,9 +17,9 @@ class Buffered:
         self._arguments = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
         self._results = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
         for i, argument in enumerate(self._arguments):
-            self._buffer.set_arg(i, memoryview(argument))
+            self._buffer.set_arg(i, argument.data)
         for i, result in enumerate(self._results):
-            self._buffer.set_res(i, memoryview(result))
+            self._buffer.set_res(i, result.data)
 
     def __call__(self, *arguments: Array) -> list[Array]:
         for memory, argument in zip(self._arguments, arguments, strict=True):

@@ -37,6 +37,16 @@ def demo(out: Path = Path("results/demo")) -> None:
     run(Path(__file__).parent / "studies" / "pasteuriser.toml", out)
 
 
+@app.command()
+def solvers() -> None:
+    """Try each solver on a small problem, and say which ones work on this machine."""
+    from dmpc_koopman.qp.availability import try_solver
+    from dmpc_koopman.qp.solvers import SOLVERS
+
+    for name in SOLVERS:
+        print(f"{name:9} {try_solver(name) or 'works'}")
+
+
 def main() -> None:
     try:
         app()

@@ -21,11 +21,9 @@ mpc = template_mpc(model, study)
 estimator = template_estimator(model, study)
 simulator = template_simulator(study, y0)
 
-x0 = model.initial_state(y0)
-mpc.x0 = estimator.x0 = x0
+mpc.x0 = x0 = estimator.start(y0)
 mpc.u0 = model.identified.input_scaler.mean
 mpc.set_initial_guess()
-estimator.set_initial_guess()
 
 for _ in range(study.scenario.steps):
     u0 = mpc.make_step(x0)

@@ -1,32 +1,125 @@
 """Estimator and MPC as one object: measurements in, inputs out."""
 
+import logging
+from dataclasses import dataclass
+
+import numpy as np
 from numpy.typing import ArrayLike
 
-from dmpc_koopman._common import Array, as_vector
+from dmpc_koopman._archive import read_archive, write_archive
+from dmpc_koopman._common import Array, PathLike, as_vector
 from dmpc_koopman.control.economic import EconomicMPC
 from dmpc_koopman.control.estimator import Estimator
 from dmpc_koopman.control.offset_free import OffsetFreeModel
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.models.model import Model
+from dmpc_koopman.qp.solution import Status
+from dmpc_koopman.qp.views import flat
+
+STATE_FORMAT, STATE_VERSION = "controller state", 1
+
+_HISTORY = 100
+_log = logging.getLogger("dmpc_koopman")
+
+
+@dataclass(frozen=True)
+class StepStatus(Status):
+    """The MPC's ``outcome`` and ``detail``, and the outputs whose readings were ``skipped``."""
+
+    skipped: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        notes = [f"skipped {', '.join(self.skipped)}"] if self.skipped else []
+        return "; ".join([super().__str__(), *notes])
 
 
 class Controller:
-    def __init__(self, model: Model, study: Problem) -> None:
-        self._model = OffsetFreeModel(model, study)
-        self.inputs, self.outputs = model.inputs, model.outputs
-        self.estimator = Estimator(self._model, study)
-        self.mpc = EconomicMPC(self._model, study)
-        self.mpc.setup()
-        self.status = None
+    """An offset-free economic MPC for a model and a study.
 
-    def step(self, y: ArrayLike, u_prev: ArrayLike) -> Array:
-        y, u_prev = as_vector(y, self.outputs, "y"), as_vector(u_prev, self.inputs, "u_prev")
-        if self.status is None:
-            x = self.estimator.x0 = self._model.initial_state(y)
-            self.estimator.set_initial_guess()
+    The input that ``step`` returns is always finite and within its hard limits.
+
+    Args:
+        model: Signals come and go in its order.
+        study: The limits, prices and tuning.
+        solver, estimator: Replace the study's choices.
+
+    Attributes:
+        status: How the latest step went; None before the first.
+        mpc, estimator: The do-mpc objects inside, whose ``data`` holds the latest steps.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        study: Problem,
+        *,
+        solver: str | None = None,
+        estimator: str | None = None,
+    ) -> None:
+        augmented = OffsetFreeModel(model, study)
+        self.model = augmented.identified
+        self.estimator = Estimator(augmented, study, estimator)
+        self.mpc = EconomicMPC(augmented, study, solver)
+        self.mpc.settings.history = self.estimator.data.limit = study.control.history or _HISTORY
+        self.estimator.reset_history()
+        self.mpc.setup()
+        self.mpc.u0 = self.model.input_scaler.mean
+        self.status: StepStatus | None = None
+
+    def __repr__(self) -> str:
+        return (
+            f"Controller({self.model!r}, horizon {self.mpc.settings.n_horizon}, {self.mpc.route})"
+        )
+
+    def step(self, y: ArrayLike, u_prev: ArrayLike | None = None) -> Array:
+        """The input to apply now. The first call starts the estimator from ``y``.
+
+        Args:
+            y: The outputs as measured now, with NaN for a missing reading.
+            u_prev: The input that was really applied since the last call. Where it is NaN or
+                None, the input that was asked for stands in.
+        """
+        y, u = as_vector(y, self.model.outputs, "y"), flat(self.mpc.u0)
+        if u_prev is not None:
+            applied = as_vector(u_prev, self.model.inputs, "u_prev")
+            u = np.where(np.isfinite(applied), applied, u)
+        skipped_before = self.estimator.skipped
+        if self.mpc.plan is None:
+            self.mpc.x0 = x = self.estimator.start(y)
+            self.mpc.u0 = u
+            self.mpc.set_initial_guess()
         else:
-            x = self.estimator.make_step(y, u_prev)
-        self.mpc.u0 = u_prev
+            x = self.estimator.make_step(y, u)
+            self.mpc.u0 = u
+        for name in set(self.estimator.skipped) - set(skipped_before):
+            _log.warning("%s reads %g, which is skipped", name, y[self.model.outputs.index(name)])
         u = self.mpc.make_step(x).ravel()
-        self.status = self.mpc.solver_stats["return_status"]
+        assert self.mpc.status is not None
+        self.status = StepStatus(**vars(self.mpc.status), skipped=self.estimator.skipped)
         return u
+
+    def save_state(self, path: PathLike) -> None:
+        """Write what a new controller of the same model needs to carry on without a bump."""
+        if self.mpc.plan is None:
+            raise ValueError("the controller has no state to save before its first step")
+        arrays = {**self.estimator._snapshot(), "plan": self.mpc.plan, "A": self.model.A}
+        metadata = {"time": float(self.mpc.t0[0]), "signals": self._signals}
+        write_archive(path, STATE_FORMAT, STATE_VERSION, metadata, arrays)
+
+    def load_state(self, path: PathLike) -> None:
+        """Carry on from ``save_state``. Prices, limits and solver may have changed since."""
+        with read_archive(path, STATE_FORMAT, STATE_VERSION) as (metadata, arrays):
+            A, plan, time = arrays["A"], arrays["plan"], float(metadata["time"])
+            same = metadata["signals"] == self._signals and A.shape == self.model.A.shape
+            saved = {name: arrays[name] for name in self.estimator._snapshot()}
+        if not (same and np.allclose(A, self.model.A, 1e-9, 1e-12)):
+            raise ValueError(f"{path} holds the state of another model; start without it")
+        self.estimator._restore(saved)
+        self.mpc.plan = plan[np.minimum(np.arange(self.mpc.settings.n_horizon), len(plan) - 1)]
+        self.mpc.x0, self.mpc.u0, self.mpc.t0 = saved["x"], plan[0], time
+        self.estimator.t0 = time - self.model.sample_time
+        self.mpc.set_initial_guess()
+
+    @property
+    def _signals(self) -> list[str]:
+        return [*self.model.inputs, *self.model.outputs]

@@ -7,7 +7,6 @@ import numpy as np
 
 from dmpc_koopman.control.offset_free import OffsetFreeModel
 from dmpc_koopman.control.problem import Problem, Signal
-from dmpc_koopman.export import symbolic
 from dmpc_koopman.qp.mpc import QPMPC
 
 
@@ -49,7 +48,16 @@ class EconomicMPC(QPMPC):
         identified = model.identified
         if not identified.is_linear:
             raise ValueError(f"a {identified.kind} model cannot control; use a linear one")
-        super().__init__(model, solver or study.control.solver)
-        z_next = symbolic.step(identified, model.x["z"], model.u.cat)
-        y_next = ca.vertsplit(symbolic.decode(identified, z_next) + model.x["d"])
+        control = study.control
+        own_solver = solver in (None, control.solver)
+        super().__init__(
+            model,
+            solver or control.solver,
+            solver_options=dict(control.solver_options) if own_solver else {},
+            time_limit=control.time_limit,
+            history=control.history,
+            store_lagr_multiplier=False,
+        )
+        z, d = model.x["z"], model.x["d"]
+        y_next = ca.vertsplit(model.output(model.next_latent(z, d, model.u.cat), d))
         state_economics(self, study, dict(zip(identified.outputs, y_next, strict=True)))

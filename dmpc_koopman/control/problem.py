@@ -10,9 +10,10 @@ from itertools import pairwise
 from math import inf
 from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from dmpc_koopman._common import suggestion
+from dmpc_koopman.qp.solvers import check_solver
 
 MAX_HORIZON = 2000
 
@@ -95,19 +96,38 @@ class Input(Signal):
 
 
 class Output(Signal):
-    """A measured output."""
+    """A measured output. A reading outside ``valid`` is a sensor fault."""
+
+    valid: tuple[float, float] = (-inf, inf)
+
+    @field_validator("valid")
+    @classmethod
+    def _ordered(cls, valid: tuple[float, float]) -> tuple[float, float]:
+        if valid[0] >= valid[1]:
+            raise ValueError("must be [lowest, highest]")
+        return valid
 
 
 class ControlSettings(Table):
     sample_time: float = Field(gt=0)
     horizon: int = Field(ge=1, le=MAX_HORIZON)
     solver: str = "daqp"
+    solver_options: dict[str, Any] = Field(default_factory=dict)
+    time_limit: float | None = Field(None, gt=0)  # seconds for one solve
+    history: int | None = Field(None, ge=1)  # steps that do-mpc's data keeps
+
+    @field_validator("solver")
+    @classmethod
+    def _known(cls, name: str) -> str:
+        return check_solver(name)
 
 
 class EstimatorSettings(Table):
     """The variances are those of standardised signals."""
 
-    kind: Literal["kalman"] = "kalman"
+    kind: Literal["kalman", "ekf", "mhe"] = "kalman"
+    disturbance: Literal["output", "state"] = "output"
+    horizon: int = Field(10, ge=1, le=200)  # of "mhe"
     process_noise: float = Field(0.1, gt=0)
     measurement_noise: float = Field(0.5, gt=0)
     initial_covariance: float = Field(1.0, gt=0)

@@ -113,6 +113,15 @@ class Model:
         """The outputs, for one state or for each row of a batch."""
         return self.output_scaler.restore(self.decoder(z))
 
+    def step_jacobians(self, z: Array, u: Array) -> tuple[Array, Array]:
+        """The Jacobians of ``step`` with respect to z and u."""
+        return self.A, self.B / self.input_scaler.scale
+
+    def decode_jacobian(self, z: Array) -> tuple[Array, Array]:
+        """``decode`` and its Jacobian, for one state or for each row of a batch."""
+        y, C = self.decoder.linearise(z)
+        return self.output_scaler.restore(y), self.output_scaler.scale[:, None] * C
+
     def simulate(self, u: ArrayLike, y0: ArrayLike) -> Array:
         """Run freely from the measurement ``y0``. Row k is the output before ``u[k]`` acts."""
         u = as_samples(u, self.inputs, "u")

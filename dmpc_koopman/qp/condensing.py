@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.qp.extraction import Matrix
 from dmpc_koopman.qp.reduction import Reduction
 from dmpc_koopman.qp.solvers.base import Bounds
 
@@ -19,16 +19,17 @@ class Condensed:
     With no states eliminated, H and M stay sparse.
     """
 
-    def __init__(self, reduction: Reduction, H: Matrix, A: Matrix) -> None:
+    def __init__(self, reduction: Reduction, H: csc_array, A: csc_array) -> None:
         r = self.reduction = reduction
         self._H, self._A = H, A
         self.H: Any = r.cost_free(H)
         self.M: Any = r.rows_free(A)
-        self._T = np.empty((0, len(r.free)))
         self._E = splu(r.dynamics_states(A)) if len(r.eliminated) else None
         if self._E is None:
             return
-        self._T = T = np.ascontiguousarray(self._E.solve(-r.dynamics_free(A).toarray(order="F")))
+        F = r.dynamics_free(A)
+        self._F_transposed = F.T
+        T = np.ascontiguousarray(self._E.solve(-F.toarray(order="F")))
         self.M = np.vstack([T[r.watched], r.rows_states(A) @ T + self.M.toarray()])
         self.H = self.H.toarray()
         if r.cost_states.pattern.nnz:
@@ -43,19 +44,21 @@ class Condensed:
         return float(np.abs(self._E.solve(signs)).max())
 
     def vectors(self, q: Array, b: Array) -> tuple[Array, Array]:
-        """f and the offset. Both are linear in q and b, which may have several columns."""
+        """f and the offset."""
         r = self.reduction
         x = self._free_response(b)
         gradient = self._H @ x + q
-        f = gradient[r.free] + self._T.T @ gradient[r.eliminated]
+        f, on_states = gradient[r.free], gradient[r.eliminated]
+        if self._E is not None and on_states.any():
+            f -= self._F_transposed @ self._E.solve(on_states, trans="T")
         return f, np.concatenate([x, self._A @ x + b])[r.kept]
 
     def variables(self, v: Array, b: Array, bounds: Bounds) -> Array:
         """All of do-mpc's variables, given the solver's."""
         r = self.reduction
-        x = np.clip(0.0, bounds.lower[: r.size], bounds.upper[: r.size])
-        x[r.free] = v
-        x[r.eliminated] = self._free_response(b)[r.eliminated] + self._T @ v
+        x = r.spread(v, bounds)
+        x[r.eliminated] = 0
+        x += self._free_response(self._A @ x + b)
         if len(r.folded):
             excess = self._A @ x + b - bounds.upper[r.size :]
             x[r.folded] = np.maximum(excess[r.softened], 0)
@@ -64,7 +67,8 @@ class Condensed:
     def multipliers(self, kept: Array, x: Array, q: Array) -> Array:
         """All multipliers. Those that the solver never saw follow from stationarity."""
         r, A = self.reduction, self._A
-        multipliers = np.bincount(r.kept, kept, minlength=sum(A.shape))
+        multipliers = np.zeros(sum(A.shape))
+        np.add.at(multipliers, r.kept, kept)
         residual = self._H @ x + q + multipliers[: r.size] + A.T @ multipliers[r.size :]
         multipliers[r.folded] = -residual[r.folded]
         if self._E is not None:
@@ -73,7 +77,7 @@ class Condensed:
 
     def _free_response(self, b: Array) -> Array:
         r = self.reduction
-        x = np.zeros((r.size, *b.shape[1:]))
+        x = np.zeros(r.size)
         if self._E is not None:
             x[r.eliminated] = -self._E.solve(b[r.dynamics])
         return x

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-import casadi as ca
 import numpy as np
+from scipy.sparse import csc_array
 
-from dmpc_koopman.qp.solvers.base import Indices, Mask
+from dmpc_koopman.qp.solvers.base import Bounds, Indices, Mask
 
 
 @dataclass(frozen=True)
@@ -33,17 +33,12 @@ class Layout:
             own_rows=own_rows,
         )
 
+    def dynamics(self, bounds: Bounds) -> Mask:
+        """For each constraint, whether it is one of the model's equations."""
+        equal = (bounds.lower == bounds.upper)[len(self.states) :]
+        return equal & (np.arange(len(equal)) < self.own_rows)
 
-class Mirror:
-    """A NumPy copy of a ``DM`` vector that is converted again only after it has changed."""
-
-    def __init__(self) -> None:
-        self._seen = ca.DM()
-        self.values = np.empty(0)
-
-    def refresh(self, vector: ca.DM) -> bool:
-        """Catch up with ``vector``, and tell whether it had changed."""
-        if self.values.size and ca.is_equal(vector, self._seen):
-            return False
-        self._seen, self.values = ca.DM(vector), vector.full().ravel()
-        return True
+    def elastic(self, jacobian: csc_array, bounds: Bounds) -> Mask:
+        """The limits that may give way: those that involve a state. Ordered like ``Bounds``."""
+        rows = (jacobian @ self.states.astype(float) > 0) & ~self.dynamics(bounds)
+        return np.concatenate([self.states, rows]) & np.isfinite(bounds).any(axis=0)

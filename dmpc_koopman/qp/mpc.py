@@ -1,8 +1,11 @@
-"""do-mpc's MPC, solved as a quadratic program."""
+"""do-mpc's MPC, solved as a quadratic program and safe on failure."""
 
+import logging
 import warnings
+from collections.abc import Mapping
 from dataclasses import asdict
 from time import perf_counter
+from types import SimpleNamespace
 from typing import Any
 
 import casadi as ca
@@ -11,29 +14,155 @@ import numpy as np
 from dmpc_koopman._buffered import Buffered
 from dmpc_koopman._common import Array
 from dmpc_koopman._dompc import do_mpc
-from dmpc_koopman.qp.extraction import ParametricQP
+from dmpc_koopman.qp.diagnosis import diagnose
+from dmpc_koopman.qp.extraction import NotQuadratic, ParametricQP, is_convex
 from dmpc_koopman.qp.history import History
-from dmpc_koopman.qp.layout import Layout, Mirror
+from dmpc_koopman.qp.layout import Layout
+from dmpc_koopman.qp.limits import Limits
+from dmpc_koopman.qp.nlp_route import QUIET, NLPRoute
+from dmpc_koopman.qp.policy import solve_safely
 from dmpc_koopman.qp.route import QPRoute
-from dmpc_koopman.qp.solvers.base import Bounds
-from dmpc_koopman.qp.views import View
+from dmpc_koopman.qp.settings import QPSettings
+from dmpc_koopman.qp.solution import Solution, Status
+from dmpc_koopman.qp.solvers import backend, check_solver
+from dmpc_koopman.qp.views import View, flat
+
+_log = logging.getLogger("dmpc_koopman")
 
 
 class QPMPC(do_mpc.controller.MPC):
-    """A ``do_mpc.controller.MPC`` for affine dynamics and a convex quadratic or linear cost."""
+    """A ``do_mpc.controller.MPC`` for affine dynamics and a convex quadratic or linear cost.
+
+    It is configured, set up and stepped like do-mpc's own. The input that it returns is always
+    finite and within its bounds, and ``status`` says how it came about.
+
+    Args:
+        model: A do-mpc model that is set up.
+        solver: A name that ``dmpc-koopman solvers`` lists. "ipopt" takes any problem.
+        settings: do-mpc's ``MPCSettings`` to start from.
+        **options: ``solver_options``, ``time_limit``, ``form``, ``history`` or any other setting.
+
+    Attributes:
+        status: How the latest step went; None before the first.
+        plan: The planned inputs as (horizon, inputs); None before the first step.
+    """
 
     opt_x_num = View(lambda mpc: mpc._solution.x)
     opt_x_num_unscaled = View(lambda mpc: mpc._solution.x * mpc._scale)
     opt_p_num = View(lambda mpc: mpc._p)
+    opt_g_num = View(lambda mpc: mpc._constraints(mpc._solution.x, mpc._p))
     opt_aux_num = View(lambda mpc: mpc._aux(mpc._solution.x, mpc._p)[0])
     lam_x_num = View(lambda mpc: mpc._solution.multipliers[: mpc.n_opt_x])
     lam_g_num = View(lambda mpc: mpc._solution.multipliers[mpc.n_opt_x :])
     _VIEWS = frozenset(name for name, value in locals().items() if isinstance(value, View))
+    _t0: Array
+    data: Any
 
-    def __init__(self, model: Any, solver: str = "daqp") -> None:
+    def __init__(
+        self, model: Any, solver: str = "daqp", *, settings: Any = None, **options: Any
+    ) -> None:
         self._stale: frozenset[str] = frozenset()
         super().__init__(model)
+        given: Mapping[str, Any] = {**(asdict(settings) if settings else {}), **options}
+        self._settings = QPSettings(**{**given, "solver": check_solver(solver)})
         self.data = History(model)
+        self.status: Status | None = None
+        self.plan: Array | None = None
+
+    @property
+    def route(self) -> str:
+        """The solver at work and the form that it gets, such as ``"daqp, condensed"``."""
+        return f"{self._route.solver}, {self._route.form}"
+
+    def make_step(self, x0: Any) -> Array:
+        """The input to apply at the state ``x0``, as a column."""
+        self._require_setup()
+        p = self._parameters(x0)
+        self._solve(p)
+        assert self.plan is not None
+        u0 = self.plan[0].copy()
+        self._record(p, u0)
+        self._t0 = self._t0 + self.settings.t_step
+        self._x0.master, self._u0.master = ca.DM(p[: self.model.n_x].tolist()), ca.DM(u0.tolist())
+        if self.model.n_z:
+            self._z0.master = ca.DM(self._algebraic(self._solution))
+        return u0[:, None].copy()
+
+    def solve(self) -> None:
+        """Solve for the parameters in ``opt_p_num``, as do-mpc's low-level interface does."""
+        self._require_setup()
+        self._solve(flat(self.opt_p_num))
+
+    def reset_history(self) -> None:
+        super().reset_history()
+        self.status = self.plan = None
+
+    def _solve(self, p: Array) -> None:
+        start, n_u = perf_counter(), self.model.n_u
+        if self._limits.refresh(self):
+            self._route.set_bounds(self._limits.bounds)
+        attempt, status = solve_safely(self._route, p, self.settings.time_limit)
+        if attempt.solution:
+            self._solution, plan = attempt.solution, attempt.solution.plan * self._input_scale
+        elif self.plan is None:
+            plan = np.tile(np.nan_to_num(p[-n_u:], posinf=0, neginf=0), (len(self._layout.plan), 1))
+        else:
+            plan = np.vstack([self.plan[1:], self.plan[-1]])
+        self.plan = self._limits.admissible(plan)
+        if not status.ok and status.outcome != getattr(self.status, "outcome", None):
+            _log.warning("MPC at t = %g: %s", self._t0[0], status)
+        self.status, self._p, self._stale = status, p, self._VIEWS
+        if attempt.solution is None and not self.flags["initial_run"]:
+            self._stale = frozenset({"opt_p_num"})  # the initial guess still stands
+        self.flags["initial_run"] |= attempt.solution is not None
+        self.solver_stats = {
+            "success": status.ok,
+            "return_status": attempt.message if status.ok else str(status),
+            "iter_count": attempt.iterations,
+            "t_wall_total": perf_counter() - start,
+        }
+
+    def _parameters(self, x0: Any) -> Array:
+        """The values of ``opt_p``."""
+        model, parts = self.model, [flat(x0)]
+        if parts[0].size != model.n_x:
+            raise ValueError(f"x0 has {parts[0].size} values, but the model has {model.n_x} states")
+        if model.n_tvp:
+            parts.append(flat(self.tvp_fun(self._t0)))
+        if model.n_p:
+            parts.append(flat(self.p_fun(self._t0)))
+        return np.concatenate([*parts, flat(self._u0)])
+
+    def _record(self, p: Array, u0: Array) -> None:
+        model, settings, solution = self.model, self.settings, self._solution
+        derived = {"_aux": lambda: self._first_aux(solution.x, p)[0]}
+        if model.n_z:
+            derived["_z"] = lambda: self._algebraic(solution)
+        if settings.store_full_solution:
+            derived["_opt_x_num"] = lambda: solution.x * self._scale
+            derived["_opt_aux_num"] = lambda: self._aux(solution.x, p)[0]
+        if settings.store_lagr_multiplier:
+            derived["_lam_g_num"] = lambda: solution.multipliers[self.n_opt_x :]
+        rows: dict[str, Any] = {"_z": (), **derived}
+        if self._route.matrices_vary:  # a row that waits would keep this step's matrices alive
+            rows |= {name: row() for name, row in derived.items()}
+        self.data.append(
+            _time=self._t0.copy(),
+            _x=p[: model.n_x],
+            _u=u0,
+            _tvp=p[model.n_x :][: model.n_tvp],
+            _p=p[model.n_x + (settings.n_horizon + 1) * model.n_tvp :][: model.n_p],
+            opt_p_num=p,
+            **rows,
+            **{name: self.solver_stats.get(name, np.nan) for name in settings.store_solver_stats},
+        )
+
+    def _algebraic(self, solution: Solution) -> Array:
+        return (solution.x * self._scale)[self._layout.algebraic]
+
+    def _require_setup(self) -> None:
+        if not self.flags["setup"]:
+            raise RuntimeError("the MPC is not set up; call setup() first")
 
     def _prepare_nlp(self) -> None:
         with warnings.catch_warnings():
@@ -42,67 +171,64 @@ class QPMPC(do_mpc.controller.MPC):
         self._own_rows = sum(rows.shape[0] for rows in self._nlp_cons)
 
     def _create_nlp(self) -> None:
+        self.data.limit = self.settings.history
+        self._layout = Layout.of(self, self._own_rows)
+        self._limits = Limits(self._layout)
+        self._scale = flat(self.opt_x_scaling)
+        self._input_scale = self._scale[self._layout.plan]
+        self._route = self._nlp_route() if self.settings.solver == "ipopt" else self._qp_route()
+
+        arguments = [self.opt_x.cat, self.opt_p.cat]
+        self._constraints = ca.Function("constraints", arguments, [self._nlp_cons])
+        self._first_aux = Buffered(ca.Function("aux", arguments, [self._opt_aux["_aux", 0, 0]]))
+        self._aux = Buffered(self.opt_aux_expression_fun)
+        unknown = np.full(self.n_opt_x + self.n_opt_lagr, np.nan)
+        self._solution = Solution(unknown[:0], lambda: unknown[: self.n_opt_x], lambda _: unknown)
+
+    def _nlp_route(self) -> NLPRoute:
+        settings = self.settings
+        limit = {"ipopt.max_wall_time": settings.time_limit} if settings.time_limit else {}
+        defaults = {"print_time": False} if self.flags["MINLP"] else {**QUIET, **limit}
+        settings.nlpsol_opts = {**defaults, **settings.nlpsol_opts, **settings.solver_options}
+        super()._create_nlp()
+        self._limits.refresh(self)
+        return NLPRoute(
+            self.S, self.nlp, self._layout, lambda: self.opt_x_num.cat, self._limits.bounds
+        )
+
+    def _qp_route(self) -> QPRoute:
+        if self.integer_u and not backend(self.settings.solver).integers:
+            raise ValueError(
+                f"the inputs {', '.join(self.integer_u)} are integer, which {self.settings.solver} "
+                'cannot do; use solver="gurobipy", "gurobi", "ipopt" or, for a linear cost, "highs"'
+            )
         for name in ("_nlp_cons", "_nlp_cons_lb", "_nlp_cons_ub"):
             setattr(self, name, ca.vertcat(*getattr(self, name)))
         self.n_opt_lagr = self._nlp_cons.shape[0]
         x, p = self.opt_x.cat, self.opt_p.cat
         self.nlp = {"x": x, "p": p, "f": self._nlp_obj, "g": self._nlp_cons}
+        qp, values = self._convex_qp()
+        self._limits.refresh(self)
+        route = QPRoute(qp, self._layout, self.settings, values, self._limits.bounds)
+
+        self.S = SimpleNamespace(stats=lambda: self.solver_stats)  # scripts ask it how a step went
         self.opt_aux_expression_fun = ca.Function("aux", [x, p], [self._opt_aux.cat])
-        self._aux = Buffered(self.opt_aux_expression_fun)
-        self._scale = self.opt_x_scaling.cat.full().ravel()
-        self._layout = Layout.of(self, self._own_rows)
-        self._mirrors = [Mirror() for _ in range(4)]
-        qp = ParametricQP(self.nlp)
-        if not qp.is_qp:
-            raise ValueError("QPMPC needs affine dynamics and a quadratic cost")
-        self.S = QPRoute(qp, self._layout, self._parameters(self._x0), self._changed_bounds())
-        self.data.set_meta(
-            **asdict(self.settings), structure_scenario=self.scenario_tree["structure_scenario"]
-        )
+        tree = self.scenario_tree["structure_scenario"]
+        self.data.set_meta(**asdict(self.settings), structure_scenario=tree)
         self._prepare_data()
         self.flags["setup"] = True
+        return route
 
-    def _changed_bounds(self) -> Any:
-        vectors = (self._lb_opt_x.cat, self._nlp_cons_lb, self._ub_opt_x.cat, self._nlp_cons_ub)
-        if not any([mirror.refresh(v) for mirror, v in zip(self._mirrors, vectors, strict=True)]):
-            return None
-        values = [mirror.values for mirror in self._mirrors]
-        return Bounds(np.concatenate(values[:2]), np.concatenate(values[2:]))
-
-    def _parameters(self, x0: Any) -> Array:
-        parts = (x0, self.tvp_fun(self._t0), self.p_fun(self._t0), self._u0)
-        return np.concatenate([np.asarray(getattr(part, "cat", part)).ravel() for part in parts])
-
-    def make_step(self, x0: Any) -> Array:
-        start = perf_counter()
-        model, p = self.model, self._parameters(x0)
-        if bounds := self._changed_bounds():
-            self.S.set_bounds(bounds)
-        solution = self.S.solve(p)
-        if solution is None:
-            raise RuntimeError(f"the QP was not solved: {self.S.stats()['return_status']}")
-        self._solution, self._p, self._stale = solution, p, self._VIEWS
-        self.solver_stats = {**self.S.stats(), "t_wall_total": perf_counter() - start}
-        u0 = solution.plan[0] * self._scale[self._layout.plan[0]]
-        first_p = model.n_x + (self.settings.n_horizon + 1) * model.n_tvp
-        self.data.append(
-            _time=self._t0,
-            _x=p[: model.n_x],
-            _u=u0,
-            _z=lambda: (solution.x * self._scale)[self._layout.algebraic],
-            _tvp=p[model.n_x :][: model.n_tvp],
-            _p=p[first_p:][: model.n_p],
-            _aux=lambda: self._aux(solution.x, p)[0][: model.n_aux],
-            opt_p_num=p,
-            **{name: self.solver_stats[name] for name in self.settings.store_solver_stats},
-        )
-        if self.settings.store_full_solution:
-            self.data.append(
-                _opt_x_num=lambda: solution.x * self._scale,
-                _opt_aux_num=lambda: self._aux(solution.x, p)[0],
-            )
-        if self.settings.store_lagr_multiplier:
-            self.data.append(_lam_g_num=lambda: solution.multipliers[self.n_opt_x :])
-        self._t0 = self._t0 + self.settings.t_step
-        self._x0.master, self._u0.master = ca.DM(p[: model.n_x]), ca.DM(u0)
-        return u0[:, None].copy()
+    def _convex_qp(self) -> tuple[ParametricQP, Array]:
+        """The QP, and parameters at which to first condense it."""
+        p = np.ones(self.n_opt_p)
+        try:
+            qp = ParametricQP(**self.nlp)
+        except NotQuadratic:
+            raise ValueError(diagnose(self, self._parameters(self._x0))) from None
+        if len(qp.in_matrices):
+            given = self._parameters(self._x0)  # its template may not be filled in yet
+            p = given if all(np.isfinite(m.data).all() for m in qp.matrices(given)) else p
+        if not is_convex(qp.matrices(p)[0]):
+            raise ValueError(diagnose(self, p))
+        return qp, p

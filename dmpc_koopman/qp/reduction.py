@@ -4,9 +4,10 @@ Positions count the variables x and then the constraints g, as ``Bounds`` does.
 """
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.qp.extraction import Matrix, ParametricQP, with_entries
+from dmpc_koopman.qp.extraction import ParametricQP, with_entries
 from dmpc_koopman.qp.layout import Layout
 from dmpc_koopman.qp.solvers.base import Bounds, Indices, Mask
 
@@ -14,13 +15,13 @@ from dmpc_koopman.qp.solvers.base import Bounds, Indices, Mask
 class Block:
     """Cuts the same rows and columns out of matrices that share one sparsity pattern."""
 
-    def __init__(self, pattern: Matrix, rows: Indices, columns: Indices) -> None:
+    def __init__(self, pattern: csc_array, rows: Indices, columns: Indices) -> None:
         numbered = with_entries(pattern, np.arange(1.0, pattern.nnz + 1))
         self.pattern = numbered[:, columns][rows].tocsc()
         self.pattern.sort_indices()
         self._entries = self.pattern.data.astype(np.intp) - 1
 
-    def __call__(self, matrix: Matrix) -> Matrix:
+    def __call__(self, matrix: csc_array) -> csc_array:
         return with_entries(self.pattern, matrix.data[self._entries])
 
 
@@ -47,7 +48,7 @@ class Reduction:
         used = qp.in_cost | (np.diff(qp.A.indptr) > 0)
         limited = np.isfinite(bounds.lower) | np.isfinite(bounds.upper)
         eliminated = layout.states & used & eliminate
-        dynamics = (bounds.lower == bounds.upper)[n:] & (np.arange(m) < layout.own_rows) & eliminate
+        dynamics = layout.dynamics(bounds) & eliminate
         folded = _simple_slacks(qp, layout, bounds, q) & fold
 
         self.eliminated, self.dynamics = np.flatnonzero(eliminated), np.flatnonzero(dynamics)
@@ -75,6 +76,12 @@ class Reduction:
         self.cost_states = Block(qp.H, self.eliminated, self.eliminated)
         self.cost_mixed = Block(qp.H, self.free, self.eliminated)
         self.cost_free = Block(qp.H, self.free, self.free)
+
+    def spread(self, v: Array, bounds: Bounds) -> Array:
+        """do-mpc's variables, with v in its places and the admissible value nearest 0 elsewhere."""
+        x = np.minimum(np.maximum(bounds.lower[: self.size], 0), bounds.upper[: self.size])
+        x[self.free] = v
+        return x
 
     def limits(self, bounds: Bounds) -> Bounds:
         """The bounds of what is kept."""

@@ -1,69 +1,171 @@
 """From do-mpc's parameters and bounds to a solution, through a QP solver."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.qp.condensing import Condensed
-from dmpc_koopman.qp.extraction import ParametricQP
+from dmpc_koopman.qp.extraction import ParametricQP, is_convex
 from dmpc_koopman.qp.layout import Layout
 from dmpc_koopman.qp.reduction import Reduction, signature
-from dmpc_koopman.qp.solution import Solution
-from dmpc_koopman.qp.solvers.base import Bounds, Structure
-from dmpc_koopman.qp.solvers.daqp import DAQP
+from dmpc_koopman.qp.relaxation import least_violation, widened
+from dmpc_koopman.qp.settings import QPSettings
+from dmpc_koopman.qp.solution import Attempt, Solution
+from dmpc_koopman.qp.solvers import backend
+from dmpc_koopman.qp.solvers.base import Bounds, Result, Structure
+
+# Eliminating the states squares their amplification in the Hessian's condition number.
+_MOST_AMPLIFICATION = 2e3
+# Dense work grows with the cube of the horizon, and sparse work in proportion to it.
+_MOST_DENSE_VARIABLES = 2000
+_MOST_RESIDUAL = 1e-3  # of a hard limit, relative to its size, in an answer that is accepted
 
 
 class QPRoute:
-    def __init__(self, qp: ParametricQP, layout: Layout, p: Array, bounds: Bounds) -> None:
-        self._qp, self._layout, self._p = qp, layout, p
+    """Keeps the reduced QP and its solver in step with the parameters and bounds.
+
+    Attributes:
+        form: "condensed" or "sparse".
+        solver: The name of the solver at work.
+    """
+
+    def __init__(
+        self, qp: ParametricQP, layout: Layout, settings: QPSettings, p: Array, bounds: Bounds
+    ) -> None:
+        self._qp, self._layout, self._settings, self._p = qp, layout, settings, p
         self._signature = b""
-        self._stats: dict[str, Any] = {}
         self.set_bounds(bounds)
 
-    def stats(self) -> dict[str, Any]:
-        return self._stats
+    @property
+    def matrices_vary(self) -> bool:
+        return len(self._qp.in_matrices) > 0
 
     def set_bounds(self, bounds: Bounds) -> None:
-        qp = self._qp
-        if signature(bounds, self._layout) != self._signature:
-            self._signature = signature(bounds, self._layout)
-            r = Reduction(qp, self._layout, bounds, qp.vectors(self._p)[0], True, True)
-            c = self._condensed = Condensed(r, *qp.matrices(self._p))
-            equal = (bounds.lower == bounds.upper)[r.kept]
-            self._solver = DAQP(
-                Structure(
-                    sparse.csc_array(c.H),
-                    sparse.csc_array(c.M),
-                    r.prices,
-                    equal,
-                    self._layout.integers[r.free],
-                )
-            )
-            self._solver.set_matrices(c.H, c.M)
-            self._plan = np.searchsorted(r.free, self._layout.plan)
-        self._bounds, self._limits = bounds, self._condensed.reduction.limits(bounds)
+        self._bounds = bounds
+        if (current := signature(bounds, self._layout)) != self._signature:
+            self._build()
+            self._signature = current
+        self._limits = self._condensed.reduction.limits(bounds)
 
-    def solve(self, p: Array) -> Solution | None:
-        qp, bounds = self._qp, self._bounds
-        if qp.matrices_vary:
-            self._condensed = Condensed(self._condensed.reduction, *qp.matrices(p))
-            self._solver.set_matrices(self._condensed.H, self._condensed.M)
-        c = self._condensed
-        f, offset = c.vectors(*qp.vectors(p))
-        result = self._solver.solve(
-            f, Bounds(self._limits.lower - offset, self._limits.upper - offset)
-        )
-        self._stats = {
-            "success": result.success,
-            "return_status": result.message,
-            "iter_count": result.iterations,
-        }
-        if not result.success:
+    def solve(self, p: Array) -> Attempt:
+        if complaint := self._update_matrices(p):
+            return Attempt(None, complaint)
+        if (vectors := self._vectors(p)) is None:
+            return Attempt(None, "a term of the problem is not finite")
+        f, bounds = vectors
+        return self._attempt(self._solve(f, bounds), p)
+
+    def solve_relaxed(self, p: Array) -> Attempt | None:
+        """After ``solve`` has failed: the optimum among the plans that violate the least."""
+        if self._update_matrices(p) or (vectors := self._vectors(p)) is None:
             return None
-        return Solution(
-            result.x[self._plan],
+        f, bounds = vectors
+        v = least_violation(self._condensed.M, bounds, self._elastic, self._structure)
+        if v is None:
+            return None
+        wider, violation = widened(bounds, self._values(v), self._elastic)
+        if violation == 0:
+            return None
+        result = self._solve(f, wider)
+        if not result.success:  # so little room is left that the cost has nothing to choose
+            result = Result(v, np.zeros(len(bounds.lower)), True, "optimal")
+        return self._attempt(result, p)._replace(violation=violation)
+
+    def _build(self) -> None:
+        """Choose the form, and make a solver for it."""
+        settings, layout = self._settings, self._layout
+        chosen = backend(settings.solver)
+        too_large = (~layout.states & ~layout.slacks).sum() > _MOST_DENSE_VARIABLES
+        stays_sparse = settings.form == "auto" and (chosen.prefers_sparse or too_large)
+        condensed = None if settings.form == "sparse" or stays_sparse else self._condense()
+        self.form = "condensed" if condensed else "sparse"
+        self.solver = settings.solver if condensed else chosen.sparse_stand_in or settings.solver
+        c = self._condensed = condensed or Condensed(self._reduce(False), *self._matrices())
+
+        r = c.reduction
+        self._structure = Structure(
+            H=self._pattern(c.H),
+            M=self._pattern(c.M),
+            prices=r.prices,
+            equalities=(self._bounds.lower == self._bounds.upper)[r.kept],
+            integers=layout.integers[r.free],
+            time_limit=settings.time_limit,
+            options=settings.solver_options if self.solver == settings.solver else {},
+        )
+        self._solver = backend(self.solver).build(self._structure)
+        self._solver.set_matrices(c.H, c.M)
+        self._hard = np.isinf(r.prices)
+        self._elastic = layout.elastic(self._qp.A, self._bounds)[r.kept] & self._hard
+        self._limits = r.limits(self._bounds)
+
+    def _reduce(self, eliminate: bool) -> Reduction:
+        fold = eliminate and backend(self._settings.solver).soft
+        q = self._qp.vectors(self._p)[0]
+        return Reduction(self._qp, self._layout, self._bounds, q, eliminate, fold)
+
+    def _matrices(self) -> tuple[sparse.csc_array, sparse.csc_array]:
+        return self._qp.matrices(self._p)
+
+    def _condense(self, reduction: Reduction | None = None) -> Condensed | None:
+        """The condensed QP, unless the states cannot be eliminated soundly."""
+        try:
+            condensed = Condensed(reduction or self._reduce(True), *self._matrices())
+        except (RuntimeError, ValueError):  # the dynamics are singular, or not square
+            return None
+        forced = self._settings.form == "condensed"
+        return condensed if forced or condensed.amplification() < _MOST_AMPLIFICATION else None
+
+    def _pattern(self, matrix: Array | sparse.csc_array) -> sparse.csc_array:
+        if sparse.issparse(matrix):
+            return matrix
+        return sparse.csc_array((matrix != 0) | self.matrices_vary, dtype=float)
+
+    def _update_matrices(self, p: Array) -> str | None:
+        """Follow the parameters that the matrices depend on. Returns what is wrong with them."""
+        watched = self._qp.in_matrices
+        if not len(watched) or np.array_equal(p[watched], self._p[watched]):
+            return None
+        H, A = self._qp.matrices(p)
+        if not (np.isfinite(H.data).all() and np.isfinite(A.data).all()):
+            return "a matrix of the problem is not finite"
+        if self._qp.cost_varies and not is_convex(H):
+            return "the cost is not convex for these parameters"
+        self._p, reduction = p, self._condensed.reduction
+        updated = Condensed(reduction, H, A) if self.form == "sparse" else self._condense(reduction)
+        if updated:
+            self._condensed = updated
+            self._solver.set_matrices(updated.H, updated.M)
+        else:
+            self._build()
+        return None
+
+    def _vectors(self, p: Array) -> tuple[Array, Bounds] | None:
+        q, b = self._qp.vectors(p)
+        if not np.isfinite(q.sum() + b.sum()):
+            return None
+        f, offset = self._condensed.vectors(q, b)
+        return f, Bounds(self._limits.lower - offset, self._limits.upper - offset)
+
+    def _values(self, v: Array) -> Array:
+        return np.concatenate([v, self._condensed.M @ v])
+
+    def _solve(self, f: Array, bounds: Bounds) -> Result:
+        """The solver's answer, checked: some report success on a point that breaks a limit."""
+        result = self._solver.solve(f, bounds)
+        if result.success:
+            values = self._values(result.x)
+            excess = np.maximum(bounds.lower - values, values - bounds.upper) / (1 + np.abs(values))
+            if not np.isfinite(result.x).all() or (excess[self._hard] > _MOST_RESIDUAL).any():
+                return Result.failure("the solver's answer breaks a limit")
+        return result
+
+    def _attempt(self, result: Result, p: Array) -> Attempt:
+        if not result.success:
+            return Attempt(None, result.message)
+        qp, c, bounds, plan = self._qp, self._condensed, self._bounds, self._layout.plan
+        solution = Solution(
+            c.reduction.spread(result.x, bounds)[plan],
             lambda: c.variables(result.x, qp.vectors(p)[1], bounds),
             lambda x: c.multipliers(result.multipliers, x, qp.vectors(p)[0]),
         )
+        return Attempt(solution, result.message, result.iterations)

@@ -1,9 +1,31 @@
 """One solve's answer in do-mpc's terms."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal, NamedTuple
 
 from dmpc_koopman._common import Array
+
+
+@dataclass(frozen=True)
+class Status:
+    """How a step went.
+
+    ``"optimal"``   the problem was solved as stated
+    ``"relaxed"``   it was infeasible, so the limits on states and outputs gave way
+    ``"fallback"``  there was no solution in time, so the previous plan was shifted
+    """
+
+    outcome: Literal["optimal", "relaxed", "fallback"]
+    detail: str = ""
+
+    @property
+    def ok(self) -> bool:
+        return self.outcome == "optimal"
+
+    def __str__(self) -> str:
+        return f"{self.outcome}: {self.detail}" if self.detail else self.outcome
 
 
 class Solution:
@@ -23,3 +45,10 @@ class Solution:
     def multipliers(self) -> Array:
         """Those of the variables' bounds, then those of the constraints."""
         return self._multipliers(self.x)
+
+
+class Attempt(NamedTuple):
+    solution: Solution | None
+    message: str
+    iterations: int = 0
+    violation: float = 0.0  # the most by which a limit had to give way

@@ -4,6 +4,17 @@ from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
+import numpy as np
+
+from dmpc_koopman._common import Array
+
+
+def flat(value: Any) -> Array:
+    """A copy of the numbers in a CasADi structure, a ``DM`` or anything like an array."""
+    value = getattr(value, "master", value)
+    if isinstance(value, ca.DM):
+        return np.array(value.elements(), dtype=float)
+    return np.array(value, dtype=float).ravel()
 
 
 class View:
@@ -25,7 +36,7 @@ class View:
         if self._name in mpc._stale:
             mpc._stale -= {self._name}
             value, held = ca.DM(self._compute(mpc)), getattr(mpc, self._slot, None)
-            if hasattr(held, "master"):
+            if held is not None and hasattr(held, "master"):
                 held.master = value
             else:
                 setattr(mpc, self._slot, value)

@@ -9,6 +9,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.problem import Signal
@@ -138,7 +139,7 @@ def _hard_limits(ax: Axes, spec: Signal) -> None:
             )
 
 
-def _faults(ax: Axes, time: Array, stuck: Array) -> None:
+def _faults(ax: Axes, time: Array, stuck: NDArray[np.bool_]) -> None:
     if stuck.any():
         style: dict[str, Any] = {"color": "0.4", "alpha": 0.14, "linewidth": 0, "label": "Fault"}
         during = stuck.any(axis=1).tolist()

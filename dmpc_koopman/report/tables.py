@@ -8,6 +8,11 @@ from dmpc_koopman.report.names import model_label, with_unit
 from dmpc_koopman.study.results import Results, Run
 
 NONE = "–"
+_EVENTS = {
+    "relaxed": "Steps with relaxed hard limits",
+    "fallback": "Steps on the previous plan",
+    "skipped": "Steps with a skipped reading",
+}
 
 
 @dataclass(frozen=True)
@@ -108,6 +113,7 @@ def operation_table(results: Results, plant: str) -> Table:
                 [title, *map(number, steady)],
                 ["… against the baseline", *_against_first(steady)],
             ]
+    rows += [[title, *(str(run.events[key]) for run in runs)] for key, title in _EVENTS.items()]
     for title, percentile in (("median", 50), ("99th percentile", 99), ("longest", 100)):
         rows.append([f"Solve time, {title} (ms)", *(_step_time(run, percentile) for run in runs)])
     return Table(

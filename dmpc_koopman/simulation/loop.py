@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from time import perf_counter
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.control.controller import Controller
+from dmpc_koopman.control.controller import Controller, StepStatus
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.simulation.plant import Plant, Simulation
@@ -20,10 +21,10 @@ class Trajectory:
 
     u_before: Array  # the input before the first step
     u: Array  # as applied
-    stuck: Array  # True where a fault set the input
+    stuck: NDArray[np.bool_]  # True where a fault set the input
     y: Array  # true outputs; one row more than u
     measured: Array
-    statuses: list[str]
+    statuses: list[StepStatus]
     seconds: Array  # what each controller step took
 
 
@@ -57,7 +58,8 @@ def closed_loop(
         start = perf_counter()
         wanted = controller.step(y[k] + noise[k], u[-1])
         seconds.append(perf_counter() - start)
-        statuses.append(str(controller.status))
+        assert controller.status is not None
+        statuses.append(controller.status)
         u.append(np.where(stuck[k], stuck_at[k], wanted))
         simulation.advance(u[-1])
         y.append(simulation.y)

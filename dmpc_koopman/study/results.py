@@ -1,7 +1,6 @@
 """What a study found, and the files that hold it."""
 
 import json
-from collections import Counter
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -40,6 +39,16 @@ class Run:
     def total(self) -> float:
         return sum(self.costs.values())
 
+    @property
+    def events(self) -> dict[str, int]:
+        """How many steps met each kind of trouble."""
+        statuses = self.trajectory.statuses
+        return {
+            "relaxed": sum(status.outcome == "relaxed" for status in statuses),
+            "fallback": sum(status.outcome == "fallback" for status in statuses),
+            "skipped": sum(bool(status.skipped) for status in statuses),
+        }
+
 
 @dataclass(frozen=True)
 class Results:
@@ -77,7 +86,7 @@ def summary(results: Results) -> dict[str, Any]:
             "total_cost": run.total,
             "costs": run.costs,
             "steady_inputs": run.steady_inputs,
-            "statuses": Counter(run.trajectory.statuses),
+            "events": run.events,
             "step_ms": {"median": np.median(milliseconds), "max": milliseconds.max()},
         }
     models = {
@@ -119,4 +128,4 @@ def _table(study: Study, run: Trajectory) -> pd.DataFrame:
     names = ["time", *study.inputs, *study.outputs, *(f"{y} measured" for y in study.outputs)]
     time = study.control.sample_time * np.arange(len(run.u))
     table = pd.DataFrame(np.column_stack([time, run.u, run.y[:-1], run.measured]), columns=names)
-    return table.assign(status=run.statuses)
+    return table.assign(status=[str(status) for status in run.statuses])

@@ -14,6 +14,14 @@ Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
 
+class SolverUnavailable(ValueError):
+    """The solver cannot run here, or not on this problem. ``log`` is all that it said."""
+
+    def __init__(self, message: str, log: str = "") -> None:
+        super().__init__(message)
+        self.log = log
+
+
 class Bounds(NamedTuple):
     """Limits on the variables, followed by those on the constraint rows."""
 

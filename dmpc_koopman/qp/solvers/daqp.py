@@ -18,12 +18,15 @@ _MESSAGES = {
     -6: "conflicting equalities",
     -7: "time limit",
 }
+_INTERRUPTED = (-4, -7)
 # DAQP prices a violation s at w s + s² / 2ρ. With ρ = _FLATNESS / w that is linear to within
 # one part in _FLATNESS for each unit of violation.
 _FLATNESS = 1e7
 
 
 class DAQP:
+    """Takes slacks as soft constraints, which leaves the paper's problem only its inputs."""
+
     def __init__(self, structure: Structure) -> None:
         self._soft = np.isfinite(structure.prices)
         self._prices = np.where(self._soft, structure.prices, 1.0)
@@ -34,22 +37,30 @@ class DAQP:
                 raise ValueError(f"daqp has no option {key!r}; {suggestion(key, known)}")
         self._settings = {"time_limit": structure.time_limit or 0.0, **structure.options}
         self._model: Any = None
+        self._changed: dict[str, Array] = {}
 
     def set_matrices(self, H: Any, M: Any) -> None:
         self._H, self._M = np.ascontiguousarray(dense(H)), np.ascontiguousarray(dense(M))
-        self._model = None
+        self._changed = {"H": self._H, "A": self._M}
 
     def solve(self, f: Array, bounds: Bounds) -> Result:
-        if self._model is None:
-            flag = self._set_up(f, bounds)
+        hot = self._model is not None
+        if hot:
+            flag = self._model.update(
+                f=f, bupper=bounds.upper, blower=bounds.lower, **self._changed
+            )
         else:
-            flag = self._model.update(f=f, bupper=bounds.upper, blower=bounds.lower)
+            flag = self._set_up(f, bounds)
+        self._changed = {}
         if flag >= 0:
             v, _, flag, info = self._model.solve()
-        if flag <= 0:
-            self._model = None  # a failed working set is no place to start from
-            return Result.failure(_MESSAGES.get(flag, f"exit flag {flag}"))
-        return Result(v, info["lam"], True, "optimal", info["iterations"])
+        if flag > 0:
+            return Result(v, info["lam"], True, "optimal", info["iterations"])
+        if flag not in _INTERRUPTED:  # an interrupted working set is sound, and worth keeping
+            self._model = None
+            if hot:
+                return self.solve(f, bounds)
+        return Result.failure(_MESSAGES.get(flag, f"exit flag {flag}"))
 
     def _set_up(self, f: Array, bounds: Bounds) -> int:
         self._model = daqp.Model()

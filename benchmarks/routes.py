@@ -1,0 +1,68 @@
+"""Each way to solve the economic MPC, as a function from the state and last input to the next."""
+
+from collections.abc import Callable
+
+import casadi as ca
+import cvxpy as cp
+import numpy as np
+
+import dmpc_koopman as dk
+from dmpc_koopman._common import Array
+from dmpc_koopman._dompc import do_mpc
+from dmpc_koopman.control.economic import state_economics
+
+Step = Callable[[Array, Array], Callable[[], Array]]  # takes x and u_prev; returns what is timed
+ROUTES = ("stock", "daqp", "piqp", "osqp", "qpoases", "gurobipy", "gurobi", "ipopt", "cvxpy")
+
+
+def set_up(route: str, model: dk.OffsetFreeModel, study: dk.Study) -> Step:
+    if route == "cvxpy":
+        return _cvxpy(model, study)
+    if route == "stock":
+        mpc = do_mpc.controller.MPC(model)
+        z, d = model.x["z"], model.x["d"]
+        y_next = ca.vertsplit(model.output(model.next_latent(z, d, model.u.cat), d))
+        state_economics(mpc, study, dict(zip(study.outputs, y_next, strict=True)))
+        mpc.settings.supress_ipopt_output()
+    else:
+        mpc = dk.EconomicMPC(model, study, route)
+    mpc.settings.store_lagr_multiplier = True  # do-mpc's default, for every route alike
+    mpc.setup()
+    mpc.set_initial_guess()
+
+    def step(x: Array, u_prev: Array) -> Callable[[], Array]:
+        mpc.u0 = u_prev
+        return lambda: mpc.make_step(x)
+
+    return step
+
+
+def _cvxpy(model: dk.OffsetFreeModel, study: dk.Study) -> Step:
+    """Vectorised and parametrised, so that it is compiled once, and solved by Clarabel."""
+    m, N = model.identified, study.control.horizon
+    n, origin = m.latent_size, (np.zeros(m.latent_size), np.zeros(len(m.inputs)))
+    (A, B), (y_zero, C) = m.step_jacobians(*origin), m.decode_jacobian(origin[0])
+    x0, before = cp.Parameter(model.n_x), cp.Parameter(len(m.inputs))
+    z, u = cp.Variable((N + 1, n)), cp.Variable((N, len(m.inputs)))
+    y = z[1:] @ C.T + np.ones((N, 1)) @ cp.reshape(y_zero + x0[n:], (1, -1), order="C")
+    rules = [z[0] == x0[:n], z[1:] == z[:-1] @ A.T + u @ B.T + np.tile(m.step(*origin), (N, 1))]
+    cost = 0
+    for i, spec in enumerate(study.inputs.values()):
+        cost += spec.move_cost * cp.sum_squares(cp.diff(cp.hstack([before[i], u[:, i]])))
+    columns = [signals[:, i] for signals in (u, y) for i in range(signals.shape[1])]
+    for spec, value in zip(study.signals.values(), columns, strict=True):
+        cost += spec.price * cp.sum(value)
+        cost += sum(h.slope * cp.sum(cp.pos(h.sign * (value - h.limit))) for h in spec.hinges())
+        rules += [value >= spec.min] * int(np.isfinite(spec.min))
+        rules += [value <= spec.max] * int(np.isfinite(spec.max))
+    problem = cp.Problem(cp.Minimize(cost), rules)
+
+    def step(x: Array, u_prev: Array) -> Callable[[], Array]:
+        def solve() -> Array:
+            x0.value, before.value = x.ravel(), u_prev
+            problem.solve(solver=cp.CLARABEL)
+            return u.value[0]
+
+        return solve
+
+    return step

@@ -1,0 +1,48 @@
+"""Deciding which measurements to believe."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dmpc_koopman._common import Array
+from dmpc_koopman.models.model import Scaler
+
+_GATE = 5.0  # standard deviations of the innovation
+_PATIENCE = 3  # readings beyond the gate, on one side, that make a jump real
+_ABSURD = 10.0  # training ranges
+
+
+class Screen:
+    """Tells spikes from jumps.
+
+    A reading far from its prediction is skipped. If it stays on that side it is a real jump,
+    unless it is both absurdly far and frozen, as the 888.8 of a broken sensor is.
+    """
+
+    def __init__(self, scaler: Scaler, valid: Array) -> None:
+        span = scaler.high - scaler.low
+        self._absurd = _ABSURD * np.where(np.isfinite(span), span, 6 * scaler.scale)
+        self._least_gate, self._valid = scaler.scale, valid
+        self.streak = np.zeros(len(span))  # signed count of readings beyond the gate
+        self.previous = np.full(len(span), np.nan)
+
+    def plausible(self, y: Array, expected: Array) -> NDArray[np.bool_]:
+        """For a first reading, which has no prediction to go by."""
+        return self._possible(y) & (np.abs(y - expected) < self._absurd)
+
+    def __call__(
+        self, y: Array, predicted: Array, variance: Array
+    ) -> tuple[NDArray[np.bool_], Array]:
+        """Which readings to use, and by how much each output has jumped."""
+        possible = self._possible(y)
+        error = np.where(possible, y - predicted, 0)
+        far = np.abs(error) > np.maximum(_GATE * np.sqrt(variance), self._least_gate)
+        side = far * np.sign(error)
+        broken = (np.abs(error) > self._absurd) & (y == self.previous)
+        self.streak = side + self.streak * ((self.streak * side > 0) & ~broken)
+        self.previous = y
+        jumped = np.abs(self.streak) >= _PATIENCE
+        self.streak[jumped] = 0
+        return possible & (~far | jumped), error * jumped
+
+    def _possible(self, y: Array) -> NDArray[np.bool_]:
+        return np.isfinite(y) & (y >= self._valid[0]) & (y <= self._valid[1])

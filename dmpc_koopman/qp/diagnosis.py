@@ -1,0 +1,65 @@
+"""Finding the term that keeps a do-mpc problem from being a convex QP."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from dmpc_koopman._common import Array
+from dmpc_koopman.qp.extraction import NotQuadratic, ParametricQP, is_convex
+
+_OTHERWISE = 'or keep it and use solver="ipopt"'
+
+
+def diagnose(mpc: Any, p: Array) -> str:
+    """The fault and its remedy. ``p`` holds values of ``opt_p``, on which convexity may depend."""
+    model = mpc.model
+    symbols = ca.SX if model.symvar_type == "SX" else ca.MX
+    sizes = (model.n_x, model.n_u, model.n_u, model.n_z, model.n_tvp, model.n_p)
+    x, u, u_prev, z, tvp, fixed = (symbols.sym("v", size) for size in sizes)
+    variables, parameters = ca.vertcat(x, u, u_prev, z), ca.vertcat(tvp, fixed)
+
+    for name, expression in _constraints(mpc, x, u, z, tvp, fixed):
+        try:
+            ParametricQP(variables, parameters, symbols(0), ca.vec(expression))
+        except NotQuadratic:
+            return f"{name} is not affine in the states and inputs; linearise it, {_OTHERWISE}"
+
+    moves = ca.dot(mpc.rterm_factor.cat, (u - u_prev) ** 2)
+    costs = {
+        "lterm": mpc.lterm_fun(x, u, z, tvp, fixed),
+        "mterm": mpc.mterm_fun(x, tvp, fixed),
+        "rterm": mpc.rterm_fun(x, u, u_prev, z, tvp, fixed) if mpc.flags["rterm_fun"] else moves,
+    }
+    given = mpc.opt_p(p)
+    values = [
+        ca.vertcat(stage, scenario).full().ravel()
+        for stage in given["_tvp"]
+        for scenario in given["_p"]
+    ]
+    for name, cost in costs.items():
+        try:
+            qp = ParametricQP(variables, parameters, cost, symbols(0, 1))
+        except NotQuadratic:
+            return (
+                f"{name} is not quadratic or linear; write absolute values and maxima as soft "
+                f"constraints with set_nl_cons, {_OTHERWISE}"
+            )
+        if not all(is_convex(qp.matrices(value)[0]) for value in np.unique(values, axis=0)):
+            return f"{name} is not convex; make its weights positive semidefinite, {_OTHERWISE}"
+    return (
+        f"a term added to nlp_obj or nlp_cons is not convex and quadratic; change it, {_OTHERWISE}"
+    )
+
+
+def _constraints(mpc: Any, x: Any, u: Any, z: Any, tvp: Any, p: Any) -> Iterator[tuple[str, Any]]:
+    model = mpc.model
+    for title, layout, values in (
+        ("the right-hand side of", model._x, model._rhs_fun(x, u, z, tvp, p, 0)),
+        ("the algebraic equation", model._alg, model._alg_fun(x, u, z, tvp, p, 0)),
+        ("the constraint", mpc._nl_cons, mpc._nl_cons_fun(x, u, z, tvp, p, 0)),
+    ):
+        for name in layout.keys():  # noqa: SIM118  (not a dict)
+            if rows := layout.f[name]:
+                yield f"{title} {name!r}", values[rows]

@@ -1,0 +1,35 @@
+"""Making an infeasible problem feasible by moving its limits as little as possible."""
+
+from typing import Any
+
+import numpy as np
+from scipy import optimize, sparse
+
+from dmpc_koopman._common import Array
+from dmpc_koopman.qp.solvers.base import Bounds, Mask, Structure
+
+_ROOM = 1e-6  # so that the feasible set is more than a point
+
+
+def least_violation(M: Any, bounds: Bounds, elastic: Mask, structure: Structure) -> Array | None:
+    """The v that minimises the summed violation of the elastic limits on ``[v; M v]``."""
+    n, count = M.shape[1], int(elastic.sum())
+    hard = np.flatnonzero(np.isinf(structure.prices))
+    give = sparse.eye_array(len(elastic), format="csc")[:, np.flatnonzero(elastic)]
+    rows = sparse.hstack([sparse.vstack([sparse.eye_array(n), sparse.csr_array(M)]), give, -give])
+    result = optimize.milp(
+        np.repeat([0.0, 1.0], [n, 2 * count]),
+        constraints=optimize.LinearConstraint(rows.tocsr()[hard], *(b[hard] for b in bounds)),
+        bounds=optimize.Bounds(np.repeat([-np.inf, 0], [n, 2 * count]), np.inf),
+        integrality=np.concatenate([structure.integers, np.zeros(2 * count)]),
+        options={"time_limit": structure.time_limit} if structure.time_limit else None,
+    )
+    return result.x[:n] if result.success else None
+
+
+def widened(bounds: Bounds, values: Array, elastic: Mask) -> tuple[Bounds, float]:
+    """Bounds whose elastic limits admit ``values``, and the furthest that one had to move."""
+    lower = np.where(elastic, np.minimum(bounds.lower, values - _ROOM), bounds.lower)
+    upper = np.where(elastic, np.maximum(bounds.upper, values + _ROOM), bounds.upper)
+    excess = np.maximum(bounds.lower - values, values - bounds.upper)
+    return Bounds(lower, upper), float(excess.max(where=elastic, initial=0.0))
