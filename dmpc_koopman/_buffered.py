@@ -13,6 +13,7 @@ class Buffered:
     """
 
     def __init__(self, function: ca.Function) -> None:
+        self._function = function
         self._buffer, self._evaluate = function.buffer()
         self._arguments = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
         self._results = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
@@ -26,6 +27,10 @@ class Buffered:
             memory[:] = argument
         self._evaluate()
         return [result.copy() for result in self._results]
+
+    def __reduce__(self) -> tuple:
+        """A copy needs memory of its own."""
+        return type(self), (self._function,)
 
     def stats(self) -> dict:
         return self._buffer.stats()

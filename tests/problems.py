@@ -112,3 +112,21 @@ def integrator(build=dk.QPMPC, rhs=None, lterm=None, integer=False, horizon=6, e
     mpc.setup()
     mpc.set_initial_guess()
     return mpc
+
+
+def with_gain(build, pole=False, horizon=1):
+    """x⁺ = gain · u, or gain · x + u, drawn towards 1. Returns the MPC and the gain's setter."""
+    model = do_mpc.model.Model("discrete")
+    x, u = model.set_variable("_x", "x"), model.set_variable("_u", "u")
+    gain = model.set_variable("_tvp", "gain")
+    model.set_rhs("x", gain * x + u if pole else gain * u)
+    model.setup()
+    mpc = build(model)
+    mpc.set_param(n_horizon=horizon, t_step=1)
+    mpc.set_objective(lterm=u**2, mterm=(x - 1) ** 2)
+    mpc.set_rterm(u=0)
+    mpc.bounds["lower", "_u", "u"], mpc.bounds["upper", "_u", "u"] = -1, 1
+    template = mpc.get_tvp_template()
+    mpc.set_tvp_fun(lambda t: template)
+    mpc.setup()
+    return mpc, lambda value: template.__setitem__(("_tvp", slice(None), "gain"), value)

@@ -1,3 +1,4 @@
+import re
 from functools import partial
 
 import numpy as np
@@ -5,6 +6,8 @@ import pytest
 from problems import integrator
 
 import dmpc_koopman as dk
+from dmpc_koopman.qp.solvers.base import Result
+from dmpc_koopman.qp.solvers.daqp import CYCLING, DAQP
 
 
 @pytest.mark.parametrize("solver", ["daqp", "piqp", "osqp", "qpoases", "gurobipy", "ipopt"])
@@ -66,3 +69,54 @@ def test_history_can_be_limited():
     for _ in range(10):
         mpc.make_step([0])
     assert mpc.data["_time"].ravel().tolist() == [7, 8, 9]
+
+
+@pytest.mark.parametrize("solver", ["daqp", "ipopt"])
+def test_a_failed_first_step_can_be_read_and_leaves_no_trace(solver):
+    mpc = integrator(partial(dk.QPMPC, solver=solver))
+    mpc.u0 = np.array([0.25])
+    mpc.make_step([np.nan])
+    assert mpc.data.prediction(("_u", "u")).ravel().tolist() == [0.25] * 6
+    assert np.isnan(mpc.lam_g_num.full()).all()
+    mpc.set_initial_guess()
+    assert mpc.make_step([4.5]).item() == pytest.approx(0.5, abs=1e-4)
+
+
+def test_predictions_after_a_fallback_show_the_shifted_plan_and_no_stale_states():
+    mpc = integrator()
+    mpc.make_step([2.5])
+    mpc.settings.time_limit = 1e-9
+    mpc.make_step([3.4])
+    inputs, states = (mpc.data.prediction(name).ravel() for name in (("_u", "u"), ("_x", "x")))
+    assert inputs[:3] == pytest.approx([1, 0.5, 0], abs=1e-5)
+    np.testing.assert_array_equal(states[:2], [3.4, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("x", "said"), [(5 + 1e-6, "fallback"), (6, "relaxed: .* by up to 1, and the cost was ignored")]
+)
+def test_a_plan_that_is_merely_feasible_is_not_called_optimal(x, said):
+    build = partial(dk.QPMPC, solver="osqp", solver_options={"osqp": {"max_iter": 1}})
+    mpc = integrator(build, extra=lambda mpc, x, u: mpc.set_nl_cons("top", x, 5))
+    mpc.make_step([x])
+    assert re.match(said, str(mpc.status))
+
+
+@pytest.mark.parametrize(("x", "outcome"), [(4000.0005, "optimal"), (4000.1, "relaxed")])
+def test_a_limit_is_met_to_a_tolerance_that_grows_with_it(x, outcome):
+    def limits(mpc, x, u):
+        mpc.bounds["upper", "_x", "x"] = np.inf
+        mpc.set_nl_cons("top", x, 4000)
+
+    mpc = integrator(extra=limits)
+    mpc.make_step([x])
+    assert mpc.status.outcome == outcome
+
+
+def test_piqp_finishes_a_step_on_which_daqp_cycles(monkeypatch):
+    monkeypatch.setattr(DAQP, "solve", lambda *_: Result.failure(CYCLING))
+    mpc = integrator()
+    assert mpc.make_step([4.5]).item() == pytest.approx(0.5, abs=1e-5)
+    mpc.bounds["upper", "_u", "u"] = 0.25
+    assert mpc.make_step([4.5]).item() == pytest.approx(0.25, abs=1e-5)
+    assert mpc.status.ok

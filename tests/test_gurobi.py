@@ -5,7 +5,7 @@ import sys
 from functools import partial
 
 import pytest
-from problems import integrator
+from problems import integrator, with_gain
 
 import dmpc_koopman as dk
 
@@ -34,3 +34,14 @@ def test_gurobipy_names_its_size_limit_at_setup():
 def test_gurobi_through_casadi_solves():
     mpc = integrator(partial(dk.QPMPC, solver="gurobi"))
     assert mpc.make_step([4.5]).item() == pytest.approx(0.5, abs=1e-4)
+
+
+@free_licence
+def test_outgrowing_the_free_licence_while_running_is_a_fallback():
+    mpc, set_pole = with_gain(partial(dk.QPMPC, solver="gurobipy"), pole=True, horizon=120)
+    outcomes = []
+    for pole in (0.5, 1.5, 0.5):  # an unstable pole needs the sparse form
+        set_pole(pole)
+        mpc.make_step([0])
+        outcomes.append(mpc.status.outcome)
+    assert outcomes == ["optimal", "fallback", "optimal"]

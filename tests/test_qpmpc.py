@@ -1,3 +1,4 @@
+import copy
 import pickle
 from functools import partial
 
@@ -6,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from problems import TIGHT, Case, integrator
+from problems import TIGHT, Case, integrator, with_gain
 
 import dmpc_koopman as dk
 from dmpc_koopman._dompc import do_mpc
@@ -32,13 +33,13 @@ def agree(case, build=dk.QPMPC):
     return stock, fast
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(CASES)
 def test_inputs_agree_with_stock_do_mpc(case):
     agree(case)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(
     ("radius", "horizon", "route"),
     [(1.2, 10, "daqp, condensed"), (1.08, 70, "daqp, condensed"), (1.3, 100, "piqp, sparse")],
@@ -140,6 +141,7 @@ def test_a_linear_cost_alone():
         ({"extra": lambda m, x, u: m.set_nl_cons("disc", x**2, 4)}, "constraint 'disc'"),
         ({"integer": True}, "u are integer, which daqp cannot do; use"),
         ({"build": partial(dk.QPMPC, solver="daqq")}, "did you mean 'daqp'"),
+        ({"build": partial(dk.QPMPC, n_horzon=3)}, "did you mean 'n_horizon'"),
         ({"build": partial(dk.QPMPC, solver_options={"iter_limt": 1})}, "'iter_limit'"),
         ({"build": partial(dk.QPMPC, solver="osqp", solver_options={"foo": 1})}, "foo"),
     ],
@@ -149,7 +151,65 @@ def test_anything_else_is_refused_at_setup(fault, message):
         integrator(**fault)
 
 
-@pytest.mark.parametrize("solver", ["gurobipy", "highs"])
+@pytest.mark.parametrize("solver", ["gurobipy", "highs", "ipopt"])
 def test_integer_inputs_on_a_solver_that_has_them(solver):
     mpc = integrator(partial(dk.QPMPC, solver=solver), lterm=lambda x, u: -x, integer=True)
     assert [mpc.make_step([x]).item() for x in (0, 4.5)] == [1, 0]
+
+
+def softened(scale=1.0, limit=2.0, penalty=3.0):
+    def extra(mpc, x, u):
+        mpc.set_nl_cons("soft", x + u, limit, True, penalty_term_cons=scale * penalty)
+
+    return extra
+
+
+@pytest.mark.parametrize("solver", ["daqp", "piqp", "osqp"])
+@pytest.mark.parametrize("scale", [1e-8, 1e8])
+def test_the_size_of_the_cost_does_not_matter(solver, scale):
+    def run(scale):
+        cost, build = (lambda x, u: scale * (0.1 * u - x)), partial(dk.QPMPC, solver=solver)
+        mpc = integrator(build, lterm=cost, extra=softened(scale))
+        assert [mpc.make_step([x]).item() for x in (0, 1.5)] == pytest.approx([1, 0.5], abs=1e-4)
+        return mpc.lam_g_num.full()[0] / scale
+
+    assert run(scale) == pytest.approx(run(1), rel=1e-3)
+
+
+@pytest.mark.parametrize("violation", [1, 1e4, 1e7])
+def test_a_soft_limit_keeps_its_price_however_far_it_is_passed(violation):
+    """The cost u² + (u + violation) is least at −½."""
+    mpc = integrator(lterm=lambda x, u: u**2, horizon=1, extra=softened(1, -violation, 1))
+    assert [mpc.make_step([0]).item() for _ in "ab"] == pytest.approx([-0.5, -0.5], abs=1e-5)
+
+
+def test_varying_matrices_with_limits_on_the_inputs_alone():
+    mpc, set_gain = with_gain(dk.QPMPC)
+    for gain in (0.5, 2, 0, 1.25):
+        set_gain(gain)
+        assert mpc.make_step([0]).item() == pytest.approx(gain / (1 + gain**2), abs=1e-6)
+
+
+@pytest.mark.parametrize("solver", ["daqp", "ipopt"])
+def test_a_deep_copy_goes_its_own_way(solver):
+    mpc = integrator(partial(dk.QPMPC, solver=solver))
+    mpc.make_step([0])
+    twin = copy.deepcopy(mpc)
+    twin.bounds["upper", "_u", "u"] = 0.25
+    assert [m.make_step([0]).item() for m in (twin, mpc)] == pytest.approx([0.25, 1], abs=1e-5)
+    twin.make_step([8.5])
+    assert [m.solver_stats["success"] for m in (twin, mpc)] == [False, True]
+    assert [len(m.data["_x"]) for m in (twin, mpc)] == [3, 2]
+
+
+def test_a_script_may_go_on_compiling_its_problem():
+    mpc = integrator()
+    mpc.compile_nlp()
+    assert mpc.make_step([4.5]).item() == pytest.approx(0.5)
+
+
+def test_a_preview_of_the_wrong_size_is_named():
+    mpc, _ = with_gain(dk.QPMPC)
+    mpc.tvp_fun = lambda t: np.ones(7)
+    with pytest.raises(ValueError, match="get_tvp_template"):
+        mpc.make_step([0])

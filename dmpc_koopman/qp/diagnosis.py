@@ -1,6 +1,6 @@
-"""Finding the term that keeps a do-mpc problem from being a convex QP."""
+"""Accepting a do-mpc problem as a convex QP, or naming the term that keeps it from being one."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import casadi as ca
@@ -8,11 +8,35 @@ import numpy as np
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.qp.extraction import NotQuadratic, ParametricQP, is_convex
+from dmpc_koopman.qp.solvers import backend
 
 _OTHERWISE = 'or keep it and use solver="ipopt"'
 
 
-def diagnose(mpc: Any, p: Array) -> str:
+def convex_qp(mpc: Any, parameters: Callable[[], Array]) -> tuple[ParametricQP, Array]:
+    """The MPC's ``nlp`` as a QP, and values of ``opt_p`` at which to first condense it.
+
+    ``parameters`` gives the present values, and is called only if they matter.
+    """
+    if mpc.integer_u and not backend(mpc.settings.solver).integers:
+        raise ValueError(
+            f"the inputs {', '.join(mpc.integer_u)} are integer, which {mpc.settings.solver} "
+            'cannot do; use solver="gurobipy", "gurobi", "ipopt" or, for a linear cost, "highs"'
+        )
+    try:
+        qp = ParametricQP(**mpc.nlp)
+    except NotQuadratic:
+        raise ValueError(_diagnose(mpc, parameters())) from None
+    p = np.ones(mpc.n_opt_p)
+    if len(qp.in_matrices):
+        given = parameters()  # a template may not be filled in yet
+        p = given if all(np.isfinite(m.data).all() for m in qp.matrices(given)) else p
+    if not is_convex(qp.matrices(p)[0]):
+        raise ValueError(_diagnose(mpc, p))
+    return qp, p
+
+
+def _diagnose(mpc: Any, p: Array) -> str:
     """The fault and its remedy. ``p`` holds values of ``opt_p``, on which convexity may depend."""
     model = mpc.model
     symbols = ca.SX if model.symvar_type == "SX" else ca.MX

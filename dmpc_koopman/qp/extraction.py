@@ -5,6 +5,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csc_array, diags_array, eye_array
 from scipy.sparse.linalg import splu
 
@@ -58,6 +59,14 @@ class ParametricQP:
         """H and A, always with the same sparsity patterns."""
         H, A = self._matrices(p)
         return with_entries(self.H, H), with_entries(self.A, A)
+
+    def cost_size(self, p: Array, ignored: NDArray[np.bool_]) -> float:
+        """The median size of the cost's coefficients, if possible without ``ignored`` ones."""
+        sizes = np.abs([self.vectors(p)[0], self.matrices(p)[0].diagonal()])
+        for chosen in (sizes[:, ~ignored], sizes):
+            if (chosen := chosen[np.isfinite(chosen) & (chosen > 0)]).size:
+                return float(np.median(chosen))
+        return 1.0
 
     def _probe(self, problem: Buffered, parameters: int) -> None:
         """Steps, signs and rounding have no derivative to show, so compare values as well."""

@@ -15,6 +15,7 @@ class Layout:
     slacks: Mask
     integers: Mask
     plan: Indices  # (horizon, inputs), along the first scenario
+    initial: Indices  # the states at the first step
     algebraic: Indices  # at the first step
     own_rows: int  # constraints after these were added to ``nlp_cons`` by hand
 
@@ -29,6 +30,7 @@ class Layout:
             slacks=position > inputs[-1],
             integers=np.array(getattr(mpc, "opt_x_integer_flag", np.zeros(size)), dtype=bool),
             plan=inputs.reshape(horizon, -1)[:, :n_u],
+            initial=np.array(mpc.opt_x.f["_x", 0, 0, -1], dtype=np.intp),
             algebraic=np.array(mpc.opt_x.f["_z", 0, 0, 0], dtype=np.intp),
             own_rows=own_rows,
         )

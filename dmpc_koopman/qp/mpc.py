@@ -2,7 +2,6 @@
 
 import logging
 import warnings
-from collections.abc import Mapping
 from dataclasses import asdict
 from time import perf_counter
 from types import SimpleNamespace
@@ -14,8 +13,7 @@ import numpy as np
 from dmpc_koopman._buffered import Buffered
 from dmpc_koopman._common import Array
 from dmpc_koopman._dompc import do_mpc
-from dmpc_koopman.qp.diagnosis import diagnose
-from dmpc_koopman.qp.extraction import NotQuadratic, ParametricQP, is_convex
+from dmpc_koopman.qp.diagnosis import convex_qp
 from dmpc_koopman.qp.history import History
 from dmpc_koopman.qp.layout import Layout
 from dmpc_koopman.qp.limits import Limits
@@ -24,7 +22,7 @@ from dmpc_koopman.qp.policy import solve_safely
 from dmpc_koopman.qp.route import QPRoute
 from dmpc_koopman.qp.settings import QPSettings
 from dmpc_koopman.qp.solution import Solution, Status
-from dmpc_koopman.qp.solvers import backend, check_solver
+from dmpc_koopman.qp.solvers import check_solver
 from dmpc_koopman.qp.views import View, flat
 
 _log = logging.getLogger("dmpc_koopman")
@@ -55,6 +53,7 @@ class QPMPC(do_mpc.controller.MPC):
     lam_x_num = View(lambda mpc: mpc._solution.multipliers[: mpc.n_opt_x])
     lam_g_num = View(lambda mpc: mpc._solution.multipliers[mpc.n_opt_x :])
     _VIEWS = frozenset(name for name, value in locals().items() if isinstance(value, View))
+    _route: QPRoute | NLPRoute
     _t0: Array
     data: Any
 
@@ -63,8 +62,8 @@ class QPMPC(do_mpc.controller.MPC):
     ) -> None:
         self._stale: frozenset[str] = frozenset()
         super().__init__(model)
-        given: Mapping[str, Any] = {**(asdict(settings) if settings else {}), **options}
-        self._settings = QPSettings(**{**given, "solver": check_solver(solver)})
+        given = asdict(settings) if settings else {}
+        self._settings = QPSettings.of({**given, **options, "solver": check_solver(solver)})
         self.data = History(model)
         self.status: Status | None = None
         self.plan: Array | None = None
@@ -84,8 +83,8 @@ class QPMPC(do_mpc.controller.MPC):
         self._record(p, u0)
         self._t0 = self._t0 + self.settings.t_step
         self._x0.master, self._u0.master = ca.DM(p[: self.model.n_x].tolist()), ca.DM(u0.tolist())
-        if self.model.n_z:
-            self._z0.master = ca.DM(self._algebraic(self._solution))
+        if self.model.n_z and np.isfinite(z0 := self._algebraic(self._solution)).all():
+            self._z0.master = ca.DM(z0)
         return u0[:, None].copy()
 
     def solve(self) -> None:
@@ -97,23 +96,26 @@ class QPMPC(do_mpc.controller.MPC):
         super().reset_history()
         self.status = self.plan = None
 
+    def compile_nlp(self, *args: Any, **kwargs: Any) -> None:
+        """Compile IPOPT's functions. A QP solver calls none, so there it does nothing."""
+        if isinstance(self._route, NLPRoute):
+            super().compile_nlp(*args, **kwargs)
+            self._route = self._through_own_solver()
+
     def _solve(self, p: Array) -> None:
-        start, n_u = perf_counter(), self.model.n_u
+        start = perf_counter()
         if self._limits.refresh(self):
             self._route.set_bounds(self._limits.bounds)
         attempt, status = solve_safely(self._route, p, self.settings.time_limit)
         if attempt.solution:
-            self._solution, plan = attempt.solution, attempt.solution.plan * self._input_scale
-        elif self.plan is None:
-            plan = np.tile(np.nan_to_num(p[-n_u:], posinf=0, neginf=0), (len(self._layout.plan), 1))
+            self.plan = self._limits.admissible(attempt.solution.plan * self._input_scale)
+            self._solution = attempt.solution
         else:
-            plan = np.vstack([self.plan[1:], self.plan[-1]])
-        self.plan = self._limits.admissible(plan)
+            self.plan = self._limits.admissible(self._shifted_plan(p))
+            self._solution = self._unsolved(p, self.plan)
         if not status.ok and status.outcome != getattr(self.status, "outcome", None):
             _log.warning("MPC at t = %g: %s", self._t0[0], status)
         self.status, self._p, self._stale = status, p, self._VIEWS
-        if attempt.solution is None and not self.flags["initial_run"]:
-            self._stale = frozenset({"opt_p_num"})  # the initial guess still stands
         self.flags["initial_run"] |= attempt.solution is not None
         self.solver_stats = {
             "success": status.ok,
@@ -121,6 +123,20 @@ class QPMPC(do_mpc.controller.MPC):
             "iter_count": attempt.iterations,
             "t_wall_total": perf_counter() - start,
         }
+
+    def _shifted_plan(self, p: Array) -> Array:
+        """What is left of the previous plan, or without one the previous input, held."""
+        if self.plan is not None:
+            return np.vstack([self.plan[1:], self.plan[-1]])
+        previous = np.nan_to_num(p[-self.model.n_u :], posinf=0, neginf=0)
+        return np.tile(previous, (len(self._layout.plan), 1))
+
+    def _unsolved(self, p: Array, plan: Array) -> Solution:
+        """A fallback knows the present state and its plan. All else is NaN."""
+        x, unknown = np.full(self.n_opt_x, np.nan), np.full(self.n_opt_x + self.n_opt_lagr, np.nan)
+        x[self._layout.initial], x[self._layout.plan] = p[: self.model.n_x], plan
+        x /= self._scale
+        return Solution(x[self._layout.plan], lambda: x, lambda _: unknown)
 
     def _parameters(self, x0: Any) -> Array:
         """The values of ``opt_p``."""
@@ -131,7 +147,13 @@ class QPMPC(do_mpc.controller.MPC):
             parts.append(flat(self.tvp_fun(self._t0)))
         if model.n_p:
             parts.append(flat(self.p_fun(self._t0)))
-        return np.concatenate([*parts, flat(self._u0)])
+        p = np.concatenate([*parts, flat(self._u0)])
+        if p.size != self.n_opt_p:
+            raise ValueError(
+                "tvp_fun or p_fun returned the wrong number of values; fill in and return "
+                "the template from get_tvp_template() or get_p_template()"
+            )
+        return p
 
     def _record(self, p: Array, u0: Array) -> None:
         model, settings, solution = self.model, self.settings, self._solution
@@ -160,6 +182,12 @@ class QPMPC(do_mpc.controller.MPC):
     def _algebraic(self, solution: Solution) -> Array:
         return (solution.x * self._scale)[self._layout.algebraic]
 
+    def _guess(self) -> Array:
+        return flat(self.opt_x_num)
+
+    def _stats(self) -> dict[str, Any]:
+        return self.solver_stats
+
     def _require_setup(self) -> None:
         if not self.flags["setup"]:
             raise RuntimeError("the MPC is not set up; call setup() first")
@@ -182,8 +210,6 @@ class QPMPC(do_mpc.controller.MPC):
         self._constraints = ca.Function("constraints", arguments, [self._nlp_cons])
         self._first_aux = Buffered(ca.Function("aux", arguments, [self._opt_aux["_aux", 0, 0]]))
         self._aux = Buffered(self.opt_aux_expression_fun)
-        unknown = np.full(self.n_opt_x + self.n_opt_lagr, np.nan)
-        self._solution = Solution(unknown[:0], lambda: unknown[: self.n_opt_x], lambda _: unknown)
 
     def _nlp_route(self) -> NLPRoute:
         settings = self.settings
@@ -192,43 +218,25 @@ class QPMPC(do_mpc.controller.MPC):
         settings.nlpsol_opts = {**defaults, **settings.nlpsol_opts, **settings.solver_options}
         super()._create_nlp()
         self._limits.refresh(self)
-        return NLPRoute(
-            self.S, self.nlp, self._layout, lambda: self.opt_x_num.cat, self._limits.bounds
-        )
+        return self._through_own_solver()
+
+    def _through_own_solver(self) -> NLPRoute:
+        return NLPRoute(self.S, self.nlp, self._layout, self._guess, self._limits.bounds)
 
     def _qp_route(self) -> QPRoute:
-        if self.integer_u and not backend(self.settings.solver).integers:
-            raise ValueError(
-                f"the inputs {', '.join(self.integer_u)} are integer, which {self.settings.solver} "
-                'cannot do; use solver="gurobipy", "gurobi", "ipopt" or, for a linear cost, "highs"'
-            )
         for name in ("_nlp_cons", "_nlp_cons_lb", "_nlp_cons_ub"):
             setattr(self, name, ca.vertcat(*getattr(self, name)))
         self.n_opt_lagr = self._nlp_cons.shape[0]
         x, p = self.opt_x.cat, self.opt_p.cat
         self.nlp = {"x": x, "p": p, "f": self._nlp_obj, "g": self._nlp_cons}
-        qp, values = self._convex_qp()
+        qp, values = convex_qp(self, lambda: self._parameters(self._x0))
         self._limits.refresh(self)
         route = QPRoute(qp, self._layout, self.settings, values, self._limits.bounds)
 
-        self.S = SimpleNamespace(stats=lambda: self.solver_stats)  # scripts ask it how a step went
+        self.S = SimpleNamespace(stats=self._stats)  # scripts ask it how a step went
         self.opt_aux_expression_fun = ca.Function("aux", [x, p], [self._opt_aux.cat])
         tree = self.scenario_tree["structure_scenario"]
         self.data.set_meta(**asdict(self.settings), structure_scenario=tree)
         self._prepare_data()
         self.flags["setup"] = True
         return route
-
-    def _convex_qp(self) -> tuple[ParametricQP, Array]:
-        """The QP, and parameters at which to first condense it."""
-        p = np.ones(self.n_opt_p)
-        try:
-            qp = ParametricQP(**self.nlp)
-        except NotQuadratic:
-            raise ValueError(diagnose(self, self._parameters(self._x0))) from None
-        if len(qp.in_matrices):
-            given = self._parameters(self._x0)  # its template may not be filled in yet
-            p = given if all(np.isfinite(m.data).all() for m in qp.matrices(given)) else p
-        if not is_convex(qp.matrices(p)[0]):
-            raise ValueError(diagnose(self, p))
-        return qp, p

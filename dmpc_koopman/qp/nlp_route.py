@@ -10,7 +10,7 @@ import numpy as np
 from dmpc_koopman._common import Array
 from dmpc_koopman.qp.extraction import pattern_of
 from dmpc_koopman.qp.layout import Layout
-from dmpc_koopman.qp.relaxation import widened
+from dmpc_koopman.qp.relaxation import COST_IGNORED, widened, worst_violation
 from dmpc_koopman.qp.solution import Attempt, Solution
 from dmpc_koopman.qp.solvers.base import Bounds
 
@@ -18,6 +18,8 @@ QUIET = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": False}
 
 
 class NLPRoute:
+    """Calls IPOPT as do-mpc does, behind the same interface as ``QPRoute``."""
+
     form, solver, matrices_vary = "sparse", "ipopt", False
 
     def __init__(
@@ -25,26 +27,31 @@ class NLPRoute:
         solver: ca.Function,
         nlp: dict,
         layout: Layout,
-        guess: Callable[[], Any],
+        guess: Callable[[], Array],
         bounds: Bounds,
     ) -> None:
         self._solver, self._nlp, self._layout, self._guess = solver, nlp, layout, guess
         self._size = len(layout.states)
         self._bounds = bounds
         self._warm: dict[str, Any] = {}
+        self._start = np.zeros(self._size)
 
     def set_bounds(self, bounds: Bounds) -> None:
         self._bounds = bounds
 
     def solve(self, p: Array) -> Attempt:
-        return self._solve(p, self._bounds, self._guess())
+        guess = self._guess()  # unknown in places after a fallback
+        self._start = np.where(np.isfinite(guess), guess, self._start)
+        return self._solve(p, self._bounds, self._start)
 
     def solve_relaxed(self, p: Array) -> Attempt | None:
         """After ``solve`` has failed: the optimum among the plans that violate the least."""
+        if not np.isfinite(p).all():
+            return None
         elastic = self._layout.elastic(self._jacobian_pattern, self._bounds)
         give = np.where(elastic, np.inf, 0)
         answer = self._least_violation(
-            x0=np.concatenate([np.asarray(self._guess()).ravel(), np.zeros(2 * len(give))]),
+            x0=np.concatenate([self._start, np.zeros(2 * len(give))]),
             p=p,
             lbx=np.repeat([-np.inf, 0], [self._size, 2 * len(give)]),
             ubx=np.concatenate([np.full(self._size, np.inf), give, give]),
@@ -55,15 +62,15 @@ class NLPRoute:
             return None
         x, raised, lowered = np.split(answer["x"].full().ravel(), [self._size, -len(give)])
         values = answer["g"].full().ravel() - raised + lowered
-        wider, violation = widened(self._bounds, values, elastic)
-        if violation < 1e-7:
+        wider, excess = widened(self._bounds, values, elastic)
+        if excess.max() < 1e-7:
             return None
-        attempt = self._solve(p, wider, x)
-        if attempt.solution is None:
-            attempt = Attempt(self._solution(x, np.zeros(len(give))), "optimal")
+        attempt, violation = self._solve(p, wider, x), worst_violation(excess, self._bounds)
+        if violation and attempt.solution is None:
+            attempt = Attempt(self._solution(x, np.zeros(len(give))), COST_IGNORED)
         return attempt._replace(violation=violation)
 
-    def _solve(self, p: Array, bounds: Bounds, guess: Any) -> Attempt:
+    def _solve(self, p: Array, bounds: Bounds, guess: Array) -> Attempt:
         n, (lower, upper) = self._size, bounds
         limits = {"lbx": lower[:n], "ubx": upper[:n], "lbg": lower[n:], "ubg": upper[n:]}
         answer = self._solver(x0=guess, p=p, **limits, **self._warm)

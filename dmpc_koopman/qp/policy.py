@@ -6,11 +6,11 @@ import numpy as np
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.qp.nlp_route import NLPRoute
+from dmpc_koopman.qp.relaxation import COST_IGNORED
 from dmpc_koopman.qp.route import QPRoute
 from dmpc_koopman.qp.solution import Attempt, Status
 
 _OPTIMAL = Status("optimal")
-_TOLERANCE = 1e-5  # a limit that is missed by less counts as met
 
 
 def solve_safely(
@@ -21,17 +21,16 @@ def solve_safely(
     Any failure is checked for infeasibility, as few solvers tell that from their other troubles.
     """
     deadline = perf_counter() + (time_limit or np.inf)
-    if np.isnan(p).any():
-        attempt = Attempt(None, "the state or a parameter is not a number")
-    else:
-        attempt = route.solve(p)
-        if attempt.solution is None and perf_counter() < deadline:
-            attempt = route.solve_relaxed(p) or attempt
+    attempt = route.solve(p)
+    if attempt.solution is None and perf_counter() < deadline:
+        attempt = route.solve_relaxed(p) or attempt
     if perf_counter() > deadline:
         attempt = Attempt(None, f"the time limit of {time_limit:g} s passed")
     if attempt.solution is None:
         return attempt, Status("fallback", f"{attempt.message}; the previous plan goes on")
-    if attempt.violation > _TOLERANCE:
+    if attempt.violation:
         detail = f"infeasible; hard limits gave way by up to {attempt.violation:.3g}"
+        if attempt.message == COST_IGNORED:
+            detail += f", and {COST_IGNORED}"
         return attempt, Status("relaxed", detail)
     return attempt, _OPTIMAL

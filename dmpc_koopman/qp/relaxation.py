@@ -8,7 +8,11 @@ from scipy import optimize, sparse
 from dmpc_koopman._common import Array
 from dmpc_koopman.qp.solvers.base import Bounds, Mask, Structure
 
+# Where the solver fails on the widened problem too, any least violating plan has to do.
+COST_IGNORED = "the cost was ignored"
+
 _ROOM = 1e-6  # so that the feasible set is more than a point
+_ABSOLUTE, _RELATIVE = 1e-5, 1e-6  # a limit that is missed by less counts as met
 
 
 def least_violation(M: Any, bounds: Bounds, elastic: Mask, structure: Structure) -> Array | None:
@@ -27,9 +31,15 @@ def least_violation(M: Any, bounds: Bounds, elastic: Mask, structure: Structure)
     return result.x[:n] if result.success else None
 
 
-def widened(bounds: Bounds, values: Array, elastic: Mask) -> tuple[Bounds, float]:
-    """Bounds whose elastic limits admit ``values``, and the furthest that one had to move."""
+def widened(bounds: Bounds, values: Array, elastic: Mask) -> tuple[Bounds, Array]:
+    """Bounds whose elastic limits admit ``values``, and by how much each of those was missed."""
     lower = np.where(elastic, np.minimum(bounds.lower, values - _ROOM), bounds.lower)
     upper = np.where(elastic, np.maximum(bounds.upper, values + _ROOM), bounds.upper)
     excess = np.maximum(bounds.lower - values, values - bounds.upper)
-    return Bounds(lower, upper), float(excess.max(where=elastic, initial=0.0))
+    return Bounds(lower, upper), np.where(elastic, np.maximum(excess, 0), 0)
+
+
+def worst_violation(excess: Array, stated: Bounds) -> float:
+    """The largest excess that a solver's tolerance does not explain, or else 0."""
+    size = np.abs(stated).min(axis=0)  # the other side may be a large stand-in for no limit
+    return float(excess.max(where=excess > _ABSOLUTE + _RELATIVE * size, initial=0.0))

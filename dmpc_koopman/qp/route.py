@@ -1,5 +1,7 @@
 """From do-mpc's parameters and bounds to a solution, through a QP solver."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
@@ -8,16 +10,19 @@ from dmpc_koopman.qp.condensing import Condensed
 from dmpc_koopman.qp.extraction import ParametricQP, is_convex
 from dmpc_koopman.qp.layout import Layout
 from dmpc_koopman.qp.reduction import Reduction, signature
-from dmpc_koopman.qp.relaxation import least_violation, widened
+from dmpc_koopman.qp.relaxation import COST_IGNORED, least_violation, widened, worst_violation
 from dmpc_koopman.qp.settings import QPSettings
 from dmpc_koopman.qp.solution import Attempt, Solution
 from dmpc_koopman.qp.solvers import backend
-from dmpc_koopman.qp.solvers.base import Bounds, Result, Structure
+from dmpc_koopman.qp.solvers.base import Bounds, Result, SolverUnavailable, Structure
+from dmpc_koopman.qp.solvers.daqp import CYCLING
 
 # Eliminating the states squares their amplification in the Hessian's condition number.
 _MOST_AMPLIFICATION = 2e3
 # Dense work grows with the cube of the horizon, and sparse work in proportion to it.
 _MOST_DENSE_VARIABLES = 2000
+# Solvers' tolerances are absolute, so a cost of any other size is weighted into this range.
+_COST_SIZES = (1.0, 1e2)
 _MOST_RESIDUAL = 1e-3  # of a hard limit, relative to its size, in an answer that is accepted
 
 
@@ -29,6 +34,8 @@ class QPRoute:
         solver: The name of the solver at work.
     """
 
+    _stand_in: "QPRoute | None"
+
     def __init__(
         self, qp: ParametricQP, layout: Layout, settings: QPSettings, p: Array, bounds: Bounds
     ) -> None:
@@ -36,12 +43,16 @@ class QPRoute:
         self._signature = b""
         self.set_bounds(bounds)
 
+    def __reduce__(self) -> tuple:
+        """Solvers cannot be copied, so a copy builds its own."""
+        return type(self), (self._qp, self._layout, self._settings, self._p, self._bounds)
+
     @property
     def matrices_vary(self) -> bool:
         return len(self._qp.in_matrices) > 0
 
     def set_bounds(self, bounds: Bounds) -> None:
-        self._bounds = bounds
+        self._bounds, self._stand_in = bounds, None
         if (current := signature(bounds, self._layout)) != self._signature:
             self._build()
             self._signature = current
@@ -51,9 +62,10 @@ class QPRoute:
         if complaint := self._update_matrices(p):
             return Attempt(None, complaint)
         if (vectors := self._vectors(p)) is None:
-            return Attempt(None, "a term of the problem is not finite")
+            return Attempt(None, "the state, a parameter or a term is not finite")
         f, bounds = vectors
-        return self._attempt(self._solve(f, bounds), p)
+        attempt = self._attempt(self._solve(f, bounds), p)
+        return self._second_opinion(p) if attempt.message == CYCLING else attempt
 
     def solve_relaxed(self, p: Array) -> Attempt | None:
         """After ``solve`` has failed: the optimum among the plans that violate the least."""
@@ -63,13 +75,20 @@ class QPRoute:
         v = least_violation(self._condensed.M, bounds, self._elastic, self._structure)
         if v is None:
             return None
-        wider, violation = widened(bounds, self._values(v), self._elastic)
-        if violation == 0:
+        wider, excess = widened(bounds, self._values(v), self._elastic)
+        if not excess.any():
             return None
-        result = self._solve(f, wider)
-        if not result.success:  # so little room is left that the cost has nothing to choose
-            result = Result(v, np.zeros(len(bounds.lower)), True, "optimal")
+        result, violation = self._solve(f, wider), worst_violation(excess, self._limits)
+        if violation and not result.success:
+            result = Result(v, np.zeros(len(bounds.lower)), True, COST_IGNORED)
         return self._attempt(result, p)._replace(violation=violation)
+
+    def _second_opinion(self, p: Array) -> Attempt:
+        """An interior-point solver is not troubled by a degenerate vertex."""
+        if self._stand_in is None:
+            settings = replace(self._settings, solver="piqp", solver_options={})
+            self._stand_in = QPRoute(self._qp, self._layout, settings, self._p, self._bounds)
+        return self._stand_in.solve(p)
 
     def _build(self) -> None:
         """Choose the form, and make a solver for it."""
@@ -78,22 +97,23 @@ class QPRoute:
         too_large = (~layout.states & ~layout.slacks).sum() > _MOST_DENSE_VARIABLES
         stays_sparse = settings.form == "auto" and (chosen.prefers_sparse or too_large)
         condensed = None if settings.form == "sparse" or stays_sparse else self._condense()
-        self.form = "condensed" if condensed else "sparse"
-        self.solver = settings.solver if condensed else chosen.sparse_stand_in or settings.solver
-        c = self._condensed = condensed or Condensed(self._reduce(False), *self._matrices())
-
-        r = c.reduction
-        self._structure = Structure(
+        name = settings.solver if condensed else chosen.sparse_stand_in or settings.solver
+        c = condensed or Condensed(self._reduce(False), *self._matrices())
+        size = self._qp.cost_size(self._p, layout.slacks)
+        weight, r = float(np.clip(size, *_COST_SIZES)) / size, c.reduction
+        structure = Structure(
             H=self._pattern(c.H),
             M=self._pattern(c.M),
-            prices=r.prices,
+            prices=weight * r.prices,
             equalities=(self._bounds.lower == self._bounds.upper)[r.kept],
             integers=layout.integers[r.free],
             time_limit=settings.time_limit,
-            options=settings.solver_options if self.solver == settings.solver else {},
+            options=settings.solver_options if name == settings.solver else {},
         )
-        self._solver = backend(self.solver).build(self._structure)
-        self._solver.set_matrices(c.H, c.M)
+        self._solver = backend(name).build(structure)  # if it refuses, the old one stays whole
+        self._solver.set_matrices(weight * c.H, c.M)
+        self.form, self.solver = "condensed" if condensed else "sparse", name
+        self._condensed, self._structure, self._weight = c, structure, weight
         self._hard = np.isinf(r.prices)
         self._elastic = layout.elastic(self._qp.A, self._bounds)[r.kept] & self._hard
         self._limits = r.limits(self._bounds)
@@ -130,13 +150,17 @@ class QPRoute:
             return "a matrix of the problem is not finite"
         if self._qp.cost_varies and not is_convex(H):
             return "the cost is not convex for these parameters"
-        self._p, reduction = p, self._condensed.reduction
+        before, self._p, reduction = self._p, p, self._condensed.reduction
         updated = Condensed(reduction, H, A) if self.form == "sparse" else self._condense(reduction)
         if updated:
             self._condensed = updated
-            self._solver.set_matrices(updated.H, updated.M)
-        else:
+            self._solver.set_matrices(self._weight * updated.H, updated.M)
+            return None
+        try:
             self._build()
+        except SolverUnavailable as error:  # the sparse form may be too large for a licence
+            self._p = before
+            return str(error)
         return None
 
     def _vectors(self, p: Array) -> tuple[Array, Bounds] | None:
@@ -144,7 +168,7 @@ class QPRoute:
         if not np.isfinite(q.sum() + b.sum()):
             return None
         f, offset = self._condensed.vectors(q, b)
-        return f, Bounds(self._limits.lower - offset, self._limits.upper - offset)
+        return self._weight * f, Bounds(self._limits.lower - offset, self._limits.upper - offset)
 
     def _values(self, v: Array) -> Array:
         return np.concatenate([v, self._condensed.M @ v])
@@ -152,20 +176,23 @@ class QPRoute:
     def _solve(self, f: Array, bounds: Bounds) -> Result:
         """The solver's answer, checked: some report success on a point that breaks a limit."""
         result = self._solver.solve(f, bounds)
-        if result.success:
-            values = self._values(result.x)
-            excess = np.maximum(bounds.lower - values, values - bounds.upper) / (1 + np.abs(values))
-            if not np.isfinite(result.x).all() or (excess[self._hard] > _MOST_RESIDUAL).any():
-                return Result.failure("the solver's answer breaks a limit")
-        return result
+        if not result.success:
+            return result
+        if not np.isfinite(result.x).all():
+            return Result.failure("the solver's answer is not finite")
+        values = self._values(result.x)
+        excess = np.maximum(bounds.lower - values, values - bounds.upper)
+        broken = (excess > _MOST_RESIDUAL * (1 + np.abs(values))) & self._hard
+        return Result.failure("the solver's answer breaks a limit") if broken.any() else result
 
     def _attempt(self, result: Result, p: Array) -> Attempt:
         if not result.success:
             return Attempt(None, result.message)
         qp, c, bounds, plan = self._qp, self._condensed, self._bounds, self._layout.plan
+        weight = self._weight
         solution = Solution(
             c.reduction.spread(result.x, bounds)[plan],
             lambda: c.variables(result.x, qp.vectors(p)[1], bounds),
-            lambda x: c.multipliers(result.multipliers, x, qp.vectors(p)[0]),
+            lambda x: c.multipliers(result.multipliers / weight, x, qp.vectors(p)[0]),
         )
         return Attempt(solution, result.message, result.iterations)

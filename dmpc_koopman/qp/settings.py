@@ -1,6 +1,6 @@
 """The settings of ``QPMPC``."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from dmpc_koopman._common import suggestion
@@ -27,6 +27,14 @@ class QPSettings(do_mpc.controller.MPCSettings):
     time_limit: float | None = None
     form: str = "auto"
     history: int | None = None
+
+    @classmethod
+    def of(cls, given: dict[str, Any]) -> "QPSettings":
+        known = [setting.name for setting in fields(cls)]
+        for name in given:
+            if name not in known:
+                raise ValueError(f"unknown setting {name!r}; {suggestion(name, known)}")
+        return cls(**given)
 
     def check_for_mandatory_settings(self) -> None:
         super().check_for_mandatory_settings()

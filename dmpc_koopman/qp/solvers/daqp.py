@@ -8,10 +8,12 @@ import numpy as np
 from dmpc_koopman._common import Array, suggestion
 from dmpc_koopman.qp.solvers.base import Bounds, Result, Structure, dense
 
+CYCLING = "daqp cycles"
+
 _EQUALITY, _SOFT = 5, 8
 _MESSAGES = {
     -1: "infeasible",
-    -2: "cycling",
+    -2: CYCLING,
     -3: "unbounded",
     -4: "iteration limit",
     -5: "not convex",
@@ -21,7 +23,9 @@ _MESSAGES = {
 _INTERRUPTED = (-4, -7)
 # DAQP prices a violation s at w s + s² / 2ρ. With ρ = _FLATNESS / w that is linear to within
 # one part in _FLATNESS for each unit of violation.
+# It cannot be much flatter, as rounding errors in s grow with it.
 _FLATNESS = 1e7
+_MOST_OVERCHARGE = 1e-5  # relative to w
 
 
 class DAQP:
@@ -30,6 +34,7 @@ class DAQP:
     def __init__(self, structure: Structure) -> None:
         self._soft = np.isfinite(structure.prices)
         self._prices = np.where(self._soft, structure.prices, 1.0)
+        self._ceiling = (1 + _MOST_OVERCHARGE) * structure.prices
         self._sense = (_SOFT * self._soft + _EQUALITY * structure.equalities).astype(np.intc)
         known = daqp.Model().settings
         for key in structure.options:
@@ -41,7 +46,9 @@ class DAQP:
 
     def set_matrices(self, H: Any, M: Any) -> None:
         self._H, self._M = np.ascontiguousarray(dense(H)), np.ascontiguousarray(dense(M))
-        self._changed = {"H": self._H, "A": self._M}
+        self._changed = {"H": self._H}
+        if len(self._M):  # DAQP cannot update a matrix with no rows
+            self._changed["A"] = self._M
 
     def solve(self, f: Array, bounds: Bounds) -> Result:
         hot = self._model is not None
@@ -50,24 +57,34 @@ class DAQP:
                 f=f, bupper=bounds.upper, blower=bounds.lower, **self._changed
             )
         else:
-            flag = self._set_up(f, bounds)
+            self._model, flag = self._set_up(f, bounds, _FLATNESS)
         self._changed = {}
         if flag >= 0:
             v, _, flag, info = self._model.solve()
         if flag > 0:
-            return Result(v, info["lam"], True, "optimal", info["iterations"])
+            result = Result(v, info["lam"], True, "optimal", info["iterations"])
+            overcharged = (result.multipliers > self._ceiling).any()
+            return self._flattened(f, bounds, result) if overcharged else result
         if flag not in _INTERRUPTED:  # an interrupted working set is sound, and worth keeping
             self._model = None
             if hot:
                 return self.solve(f, bounds)
         return Result.failure(_MESSAGES.get(flag, f"exit flag {flag}"))
 
-    def _set_up(self, f: Array, bounds: Bounds) -> int:
-        self._model = daqp.Model()
-        self._model.settings = self._settings
-        flag, _ = self._model.setup(
-            self._H, f, self._M, bounds.upper, bounds.lower, self._sense.copy()
-        )
+    def _flattened(self, f: Array, bounds: Bounds, first: Result) -> Result:
+        """Solve again after large violations, with each price flat over its row's violation."""
+        violations = np.concatenate([first.x, self._M @ first.x]) - bounds.upper
+        model, flag = self._set_up(f, bounds, _FLATNESS * np.maximum(violations, 1))
+        if flag >= 0:
+            v, _, flag, info = model.solve()
+        if flag <= 0:
+            return first
+        return Result(v, info["lam"], True, "optimal", first.iterations + info["iterations"])
+
+    def _set_up(self, f: Array, bounds: Bounds, flatness: float | Array) -> tuple[Any, int]:
+        model = daqp.Model()
+        model.settings = self._settings
+        flag, _ = model.setup(self._H, f, self._M, bounds.upper, bounds.lower, self._sense.copy())
         if flag >= 0 and self._soft.any():
-            self._model.soft_weights(rho_u=_FLATNESS / self._prices, w_u=self._prices)
-        return flag
+            model.soft_weights(rho_u=flatness / self._prices, w_u=self._prices)
+        return model, flag

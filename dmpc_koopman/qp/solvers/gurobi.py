@@ -111,12 +111,18 @@ class Gurobipy:
             names = {getattr(codes, name): name for name in dir(codes) if name.isupper()}
             self._model = None
             return Result.failure(names[model.Status].lower().replace("_", " "))
-        multipliers = np.zeros(len(bounds.lower))
-        if not model.IsMIP:
-            multipliers[: len(f)] = -self._x.RC
+        return Result(self._x.X, self._multipliers(len(f)), True, "optimal", model.BarIterCount)
+
+    def _multipliers(self, n: int) -> Array:
+        """NaN where Gurobi has none, as with integers and on some solved QPs."""
+        multipliers = np.zeros(len(self._structure.equalities))
+        try:
+            multipliers[:n] = -self._x.RC
             for rows, _, constraint in self._constraints:
                 multipliers[rows] -= constraint.Pi
-        return Result(self._x.X, multipliers, True, "optimal", model.BarIterCount)
+        except (self._gurobi.GurobiError, AttributeError):
+            multipliers[:] = np.nan
+        return multipliers
 
     def _optimise(self, f: Array, bounds: Bounds) -> None:
         if self._model is None:
