@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 # Each is a module of this folder with a function of that name, ``initial_state``,
 # ``TYPICAL_OUTPUTS`` and ``SENSOR_NOISE``. They are imported on use, as they need do-mpc.
-BUILT_IN = ("pasteuriser",)
+BUILT_IN = ("pasteuriser", "quadruple_tank")
 
 
 def built_in(name: str, parameters: Mapping[str, float]) -> "Plant":
