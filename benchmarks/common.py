@@ -4,9 +4,15 @@ import os
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import dmpc_koopman as dk
+from dmpc_koopman.simulation.ledger import ledger, steady_inputs
+from dmpc_koopman.simulation.loop import closed_loop
+from dmpc_koopman.simulation.plant import Plant
+from dmpc_koopman.study.results import Run
 
+SEEDS = (0, 1, 2)
 ROOT = Path(__file__).parents[1]
 STUDIES = Path(dk.__file__).parent / "studies"
 
@@ -22,8 +28,22 @@ def data_folder() -> Path:
 def laboratory_study() -> dk.Study:
     """The example study, on the measured runs in the data folder."""
     study, folder = dk.load_study(ROOT / "examples/pasteuriser/study.toml"), data_folder()
-    logs = {"train": (folder / "pasteuriser/run2.csv",), "test": (folder / "pasteuriser/run1.csv",)}
-    return study.model_copy(update={"data": study.data.model_copy(update=logs)})
+    train, test = ((folder / f"pasteuriser/run{number}.csv",) for number in (2, 1))
+    return changed(study, "data", train=train, test=test)
+
+
+def changed(study: Any, table: str, **values: Any) -> Any:
+    """The study with other values in one table, such as ``"data.step_tests"``."""
+    if not table:
+        return study.model_copy(update=values)
+    outer, _, inner = table.partition(".")
+    return study.model_copy(update={outer: changed(getattr(study, outer), inner, **values)})
+
+
+def loop(controller: Any, plant: Plant, study: dk.Study, model: dk.Model) -> Run:
+    """The study's scenario, starting from the mean input of the model's training data."""
+    run = closed_loop(controller, plant, study, study.scenario, model.input_scaler.mean)
+    return Run("", "", 0, run, ledger(study, run), steady_inputs(study, run))
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -20,8 +20,7 @@ def set_up(route: str, model: dk.OffsetFreeModel, study: dk.Study) -> Step:
         return _cvxpy(model, study)
     if route == "stock":
         mpc = do_mpc.controller.MPC(model)
-        z, d = model.x["z"], model.x["d"]
-        y_next = ca.vertsplit(model.output(model.next_latent(z, d, model.u.cat), d))
+        y_next = ca.vertsplit(model.observation(model.transition(model.x.cat, model.u.cat)))
         state_economics(mpc, study, dict(zip(study.outputs, y_next, strict=True)))
         mpc.settings.supress_ipopt_output()
     else:

@@ -16,14 +16,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import dmpc_koopman as dk
-from benchmarks.common import STUDIES, table, verdict
+from benchmarks.common import STUDIES, changed, table, verdict
 from benchmarks.routes import ROUTES, set_up
 from dmpc_koopman._common import Array
 from dmpc_koopman.models.network import Network
 from dmpc_koopman.simulation.plant import Simulation
 
 STEPS, SWEEP_STEPS = 300, 30
-SECONDS, SWEEP_SECONDS = 90, 20  # for one route; it reports the steps that it finished
+SECONDS, SWEEP_SECONDS = 120, 15  # for one route; it reports the steps that it finished
 
 
 @dataclass
@@ -107,11 +107,10 @@ def sweep(model: dk.Model, study: dk.Study) -> Iterator[list[object]]:
     sizes = [(model, horizon) for horizon in (15, 150, 600)]
     sizes += [(study.model("n4sid"), 60), (resized(model, 78), 60), (resized(model, 260), 60)]
     for sized, horizon in sizes:
-        control = study.control.model_copy(update={"horizon": horizon})
-        changed = study.model_copy(update={"control": control})
-        rows = record(sized, changed, SWEEP_STEPS)
+        sized_study = changed(study, "control", horizon=horizon)
+        rows = record(sized, sized_study, SWEEP_STEPS)
         for route in ROUTES:
-            timing = timed(route, sized, changed, rows, SWEEP_SECONDS)
+            timing = timed(route, sized, sized_study, rows, SWEEP_SECONDS)
             if not timing.refusal:
                 yield [sized.latent_size, horizon, route, *timing.cells()]
 

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from dmpc_koopman.control.controller import Controller as Controller
     from dmpc_koopman.control.economic import EconomicMPC as EconomicMPC
     from dmpc_koopman.control.estimator import Estimator as Estimator
+    from dmpc_koopman.control.foresight import score_horizon as score_horizon
     from dmpc_koopman.control.offset_free import OffsetFreeModel as OffsetFreeModel
     from dmpc_koopman.data.log import Log as Log
     from dmpc_koopman.data.read import read_log as read_log
@@ -42,6 +43,7 @@ _HOMES = {
     "load_study": "study.file",
     "read_log": "data.read",
     "score": "identify.scoring",
+    "score_horizon": "control.foresight",
     "to_casadi": "export.functions",
     "to_do_mpc": "export.dompc",
 }

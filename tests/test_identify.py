@@ -12,9 +12,9 @@ from sippy_unipi.OLSims_methods import OLSims
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.identify import identify
 from dmpc_koopman.identify.dataset import Dataset
-from dmpc_koopman.identify.koopman import split
 from dmpc_koopman.identify.modules import Mlp, rollout, to_array, to_tensor
 from dmpc_koopman.identify.scoring import free_run, score
+from dmpc_koopman.identify.validation import folds
 from dmpc_koopman.models.analysis import analyse
 
 A = np.array([[0.9, 0.0], [0.2, 0.7]])
@@ -160,7 +160,7 @@ def test_windows_cross_neither_logs_nor_missing_inputs():
 
 
 def test_validation_targets_are_hidden_from_training():
-    training, validation = split(Dataset.from_logs([step_test(0, noise=0.1)], 1), window=20)
+    training, validation = folds(Dataset.from_logs([step_test(0, noise=0.1)], 1))[0]
     assert np.isfinite(validation.y[:, 1:]).any()
     assert not np.isin(validation.y[:, 1:], training.y).any()
 
@@ -200,7 +200,7 @@ def test_columns_are_matched_by_name(baseline):
         ("koopman-linear", {"encoder_sizes": 8}, "encoder_sizes must list"),
         ("koopman-linear", {"learning_rate": 1e6, "stable": False}, "diverged"),
         ("n4sid", {"order": 2.5}, "order must be a whole number"),
-        ("n4sid", {"order": 300}, "too short"),
+        ("n4sid", {"order": 100}, "too short"),
         ("n4sid", {"seed": -1}, "seed must be"),
         ("n4sid", {"sample_time": 3, "fit_sample_time": 2}, "multiple of fit_sample_time"),
         ("n4sid", {"sample_time": 100}, "too short"),

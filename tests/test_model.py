@@ -96,7 +96,7 @@ def add_entry(path, declared, held):
         (lambda p: p.write_text("time,u,y"), "not a dmpc_koopman model file"),
         (lambda p: np.savez(p, A=np.eye(2)), "not a dmpc_koopman model file"),
         (lambda p: rewrite(p, {"version": 99}), "version 99.*upgrade"),
-        (lambda p: rewrite(p, B=None), "lacks 'B'"),
+        (lambda p: rewrite(p, B=None), "damaged.*'B'"),
         (lambda p: rewrite(p, A=np.full((6, 6), np.nan)), "not finite"),
         (lambda p: rewrite(p, A=np.array([print], dtype=object)), "damaged"),
         (lambda p: add_entry(p, 10**12, 1), "declares more data"),

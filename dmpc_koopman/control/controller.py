@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,12 +25,19 @@ _log = logging.getLogger("dmpc_koopman")
 
 @dataclass(frozen=True)
 class StepStatus(Status):
-    """The MPC's ``outcome`` and ``detail``, and the outputs whose readings were ``skipped``."""
+    """The MPC's ``outcome`` and ``detail``, and two lists of signals.
+
+    Attributes:
+        skipped: Outputs whose readings were not used.
+        extrapolating: Inputs and outputs that are outside the model's training range.
+    """
 
     skipped: tuple[str, ...] = ()
+    extrapolating: tuple[str, ...] = ()
 
     def __str__(self) -> str:
-        notes = [f"skipped {', '.join(self.skipped)}"] if self.skipped else []
+        lists = {"skipped": self.skipped, "outside the training range:": self.extrapolating}
+        notes = [f"{title} {', '.join(names)}" for title, names in lists.items() if names]
         return "; ".join([super().__str__(), *notes])
 
 
@@ -95,7 +103,10 @@ class Controller:
             _log.warning("%s reads %g, which is skipped", name, y[self.model.outputs.index(name)])
         u = self.mpc.make_step(x).ravel()
         assert self.mpc.status is not None
-        self.status = StepStatus(**vars(self.mpc.status), skipped=self.estimator.skipped)
+        skipped = self.estimator.skipped
+        outside = np.append(self.model.input_scaler.outside(u), self.model.output_scaler.outside(y))
+        beyond = tuple(name for name in compress(self._signals, outside) if name not in skipped)
+        self.status = StepStatus(**vars(self.mpc.status), skipped=skipped, extrapolating=beyond)
         return u
 
     def save_state(self, path: PathLike) -> None:

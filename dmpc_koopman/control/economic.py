@@ -5,9 +5,16 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from dmpc_koopman.control.offset_free import OffsetFreeModel
+from dmpc_koopman._common import Array
+from dmpc_koopman._dompc import do_mpc
+from dmpc_koopman.control.prediction import PredictionModel
 from dmpc_koopman.control.problem import Problem, Signal
+from dmpc_koopman.control.relinearising import Relinearised
 from dmpc_koopman.qp.mpc import QPMPC
+from dmpc_koopman.qp.views import flat
+
+_MOST_SX_OPERATIONS = 20_000  # in one stage; a larger network is left in matrix form for IPOPT
+_FIRST_ITERATIONS = 4
 
 
 def state_economics(mpc: Any, problem: Problem, outputs: dict[str, Any]) -> None:
@@ -42,22 +49,69 @@ def _price_and_soften(mpc: Any, name: str, spec: Signal, value: Any) -> Any:
 
 
 class EconomicMPC(QPMPC):
-    """A ``QPMPC`` that holds a study's economics. Change its settings, then call ``setup()``."""
+    """A ``QPMPC`` that holds a study's economics. Change its settings, then call ``setup()``.
 
-    def __init__(self, model: OffsetFreeModel, study: Problem, solver: str | None = None) -> None:
-        identified = model.identified
-        if not identified.is_linear:
-            raise ValueError(f"a {identified.kind} model cannot control; use a linear one")
+    A model that is not linear is linearised along the previous plan at each step. With the solver
+    "ipopt" it is used as it is, which gives the full nonlinear MPC.
+    """
+
+    def __init__(self, model: PredictionModel, study: Problem, solver: str | None = None) -> None:
         control = study.control
-        own_solver = solver in (None, control.solver)
+        solver = solver or control.solver
+        self._linear = None if model.is_linear or solver == "ipopt" else Relinearised(model)
+        stages, y_next = self._stage_model(model)
         super().__init__(
-            model,
-            solver or control.solver,
-            solver_options=dict(control.solver_options) if own_solver else {},
+            stages,
+            solver,
+            solver_options=dict(control.solver_options) if solver == control.solver else {},
             time_limit=control.time_limit,
             history=control.history,
             store_lagr_multiplier=False,
         )
-        z, d = model.x["z"], model.x["d"]
-        y_next = ca.vertsplit(model.output(model.next_latent(z, d, model.u.cat), d))
-        state_economics(self, study, dict(zip(identified.outputs, y_next, strict=True)))
+        state_economics(self, study, dict(zip(model.outputs, ca.vertsplit(y_next), strict=True)))
+        if self._linear:
+            self._entries = np.zeros((control.horizon + 1, self._linear.size))
+            self.tvp_fun, self.flags["set_tvp_fun"] = lambda _: self._entries, True
+
+    def _stage_model(self, model: PredictionModel) -> tuple[Any, Any]:
+        """The model that do-mpc gets, and the next outputs in its terms."""
+        large = not self._linear and model._meas_fun.n_instructions() > _MOST_SX_OPERATIONS
+        stages = do_mpc.model.Model("discrete", "MX" if large else "SX")
+        model.declare_states(stages)
+        for name in model.inputs:
+            stages.set_variable("_u", name)
+        if self._linear:
+            stages.set_variable("_tvp", "linearisation", self._linear.size)
+
+        def maps() -> list[Any]:
+            x = ca.vertcat(*(stages.x[name] for name in model.states))
+            u = ca.vertcat(*(stages.u[name] for name in model.inputs))
+            if self._linear:
+                return self._linear.maps(stages.tvp["linearisation"], x, u)
+            x_next = model.transition(x, u)
+            return [x_next, model.observation(x), model.observation(x_next)]
+
+        model.define(stages, *maps()[:2])
+        return stages, maps()[2]  # setup() has replaced the symbols
+
+    def make_step(self, x0: Any) -> Array:
+        if self._linear:
+            self._require_setup()
+            if self.plan is None:
+                self._find_first_plan(x0)
+            else:
+                self._linearise(x0, np.vstack([self.plan[1:], self.plan[-1]]))
+        return super().make_step(x0)
+
+    def _find_first_plan(self, x0: Any) -> None:
+        """With no plan to go by, iterate from the previous input, held."""
+        self._linearise(x0, np.tile(flat(self._u0), (self.settings.n_horizon, 1)))
+        for _ in range(_FIRST_ITERATIONS):
+            self._solve(self._parameters(x0))
+            assert self.plan is not None
+            self._linearise(x0, self.plan)
+
+    def _linearise(self, x0: Any, plan: Array) -> None:
+        if self._linear and flat(x0).size == self.model.n_x:  # QPMPC explains a wrong size
+            with np.errstate(all="ignore"):  # and deals with what is not finite
+                self._entries = self._linear.entries(flat(x0), plan)

@@ -17,7 +17,7 @@ from dmpc_koopman.qp.history import History
 from dmpc_koopman.qp.views import flat
 
 
-class Estimator(do_mpc.estimator.Estimator):
+class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_results accepts
     """Follows the state [z, d] of an ``OffsetFreeModel``.
 
     Set ``x0``, then call ``make_step(y_next, u_next)`` at each step. A measurement that is
@@ -96,7 +96,7 @@ class Estimator(do_mpc.estimator.Estimator):
         return x[:, None].copy()
 
     def _aux(self, x: Array) -> Array:
-        return np.concatenate([[0], self.model.measure(x)[0]])  # do-mpc's first entry is a dummy
+        return np.concatenate([[0], self.model.measure(x)])  # do-mpc's first entry is a dummy
 
     def _snapshot(self) -> dict[str, Any]:
         window = self._filter.window
@@ -123,8 +123,8 @@ def _require_detectable(model: OffsetFreeModel, disturbance: str) -> None:
     identified = model.identified
     x = model.initial_state(identified.output_scaler.mean).ravel()
     scale = np.concatenate([np.ones(identified.latent_size), identified.output_scaler.scale])
-    A = model.advance(x, identified.input_scaler.mean)[1] * scale / scale[:, None]
-    C = model.measure(x)[1] * scale / identified.output_scaler.scale[:, None]
+    A = model.advance_jacobians(x, identified.input_scaler.mean)[0] * scale / scale[:, None]
+    C = model.measure_jacobian(x)[1] * scale / identified.output_scaler.scale[:, None]
     for pole in np.linalg.eigvals(A):
         pencil = np.vstack([pole * np.eye(len(A)) - A, C])
         if abs(pole) > 1 - 1e-9 and np.linalg.matrix_rank(pencil, tol=1e-9) < len(A):

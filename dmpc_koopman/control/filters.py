@@ -45,8 +45,8 @@ class Kalman:
         self.window: deque[Step] = deque(maxlen=0)  # what the filter remembers besides its belief
 
     def predict(self, belief: Belief, u: Array) -> Prediction:
-        x, A = self.model.advance(belief.x, u)
-        y, C = self.model.measure(x)
+        x, (A, _) = self.model.advance(belief.x, u), self.model.advance_jacobians(belief.x, u)
+        y, C = self.model.measure_jacobian(x)
         P = A @ belief.P @ A.T + self.Q
         return Prediction(x, P, y, C, C @ P @ C.T + self.R)
 
@@ -141,10 +141,8 @@ def _windowed(model: OffsetFreeModel) -> Any:
     u = windowed.set_variable("_tvp", "u", model.n_u)
     windowed.set_variable("_tvp", "weight", model.n_y)
     windowed.set_variable("_p", "arrival", model.n_x**2)
-    z, d = ca.vertsplit(x, [0, model.n_x - model.n_y, model.n_x])
-    moved = ca.vertcat(model.next_latent(z, d, u), d)
-    windowed.set_rhs("x", x + active * (moved - x), process_noise=True)
-    windowed.set_meas("y", model.output(z, d))
+    windowed.set_rhs("x", x + active * (model.transition(x, u) - x), process_noise=True)
+    windowed.set_meas("y", model.observation(x))
     windowed.setup()
     return windowed
 

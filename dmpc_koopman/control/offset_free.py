@@ -1,5 +1,6 @@
 """The disturbance-augmented model that estimator and controller share."""
 
+from itertools import accumulate
 from typing import Any
 
 import casadi as ca
@@ -7,13 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dmpc_koopman._common import Array, as_vector, suggestion
-from dmpc_koopman._dompc import do_mpc
+from dmpc_koopman.control.prediction import Linearisation, PredictionModel
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.export import symbolic
 from dmpc_koopman.models.model import Model
 
 
-class OffsetFreeModel(do_mpc.model.Model):
+class OffsetFreeModel(PredictionModel):
     """An identified model with one constant disturbance for each output, as a do-mpc model::
 
         z⁺ = f(z, u) + E d        d⁺ = d        y = h(z) + D d
@@ -27,7 +28,6 @@ class OffsetFreeModel(do_mpc.model.Model):
 
     def __init__(self, model: Model, study: Problem) -> None:
         _check_names(model, study)
-        super().__init__("discrete", "SX")
         self.identified = model = model.resample(study.control.sample_time)
         n, p = model.latent_size, len(model.outputs)
         self._E: Any = np.zeros((n, p))
@@ -35,46 +35,53 @@ class OffsetFreeModel(do_mpc.model.Model):
         if study.estimator.disturbance == "state":
             C = model.decode_jacobian(model.encode(model.output_scaler.mean))[1]
             self._E, self._D = np.linalg.pinv(C), np.zeros((p, p))
+        self.is_linear = model.is_linear
+        super().__init__({"z": n, "d": p}, model.inputs, model.outputs)
 
-        z, d = self.set_variable("_x", "z", n), self.set_variable("_x", "d", p)
-        u = ca.vertcat(*(self.set_variable("_u", name) for name in model.inputs))
-        self.set_rhs("z", self.next_latent(z, d, u), process_noise=True)
-        self.set_rhs("d", d, process_noise=True)
-        for name, y in zip(model.outputs, ca.vertsplit(self.output(z, d)), strict=True):
-            self.set_expression(name, y)
-            self.set_meas(name, y)
-        self.setup()
+    def transition(self, x: Any, u: Any) -> Any:
+        z, d = x[: len(self._E)], x[len(self._E) :]
+        return ca.vertcat(symbolic.step(self.identified, z, u) + ca.sparsify(ca.DM(self._E)) @ d, d)
 
-    def next_latent(self, z: Any, d: Any, u: Any) -> Any:
-        """z⁺ as an expression."""
-        return symbolic.step(self.identified, z, u) + ca.sparsify(ca.DM(self._E)) @ d
-
-    def output(self, z: Any, d: Any) -> Any:
-        """y as an expression."""
+    def observation(self, x: Any) -> Any:
+        z, d = x[: len(self._E)], x[len(self._E) :]
         return symbolic.decode(self.identified, z) + ca.sparsify(ca.DM(self._D)) @ d
 
     def initial_state(self, y0: ArrayLike) -> Array:
         """The state [z, d], as a column, whose output is the measurement ``y0``."""
         y0 = as_vector(y0, self.identified.outputs, "y0")
         x = np.concatenate([self.identified.encode(y0), np.zeros(len(y0))])
-        return self.shifted(x, y0 - self.measure(x)[0])[:, None]
+        return self.shifted(x, y0 - self.measure(x))[:, None]
 
     def shifted(self, x: Array, jump: Array) -> Array:
         """The state with its output moved by ``jump``."""
         return x + np.concatenate([self._E @ jump, self._D @ jump])
 
-    def advance(self, x: Array, u: Array) -> tuple[Array, Array]:
-        """The next state and its Jacobian with respect to this one."""
-        n = self.identified.latent_size
-        A = np.eye(len(x))
-        A[:n, :n], A[:n, n:] = self.identified.step_jacobians(x[:n], u)[0], self._E
-        return np.concatenate([self.identified.step(x[:n], u) + self._E @ x[n:], x[n:]]), A
+    # The rest take one state, or a batch with one in each row.
 
-    def measure(self, x: Array) -> tuple[Array, Array]:
+    def advance(self, x: Array, u: Array) -> Array:
+        z, d = x[..., : len(self._E)], x[..., len(self._E) :]
+        return np.concatenate([self.identified.step(z, u) + d @ self._E.T, d], axis=-1)
+
+    def measure(self, x: Array) -> Array:
+        return self.identified.decode(x[..., : len(self._E)]) + x[..., len(self._E) :] @ self._D
+
+    def advance_jacobians(self, x: Array, u: Array) -> tuple[Array, Array]:
+        n = len(self._E)
+        A, B = np.zeros((*x.shape, self.n_x)), np.zeros((*x.shape, self.n_u))
+        A[..., :n, :n], B[..., :n, :] = self.identified.step_jacobians(x[..., :n], u)
+        A[..., :n, n:], A[..., n:, n:] = self._E, np.eye(len(self._D))
+        return A, B
+
+    def measure_jacobian(self, x: Array) -> tuple[Array, Array]:
         """The output and its Jacobian."""
-        n = self.identified.latent_size
-        y, C = self.identified.decode_jacobian(x[:n])
-        return y + self._D @ x[n:], np.hstack([C, self._D])
+        n, C = len(self._E), np.empty((*x.shape[:-1], len(self._D), self.n_x))
+        y, C[..., :n] = self.identified.decode_jacobian(x[..., :n])
+        C[..., n:] = self._D
+        return y + x[..., n:] @ self._D, C
+
+    def linearise(self, x0: Array, u: Array) -> Linearisation:
+        x = np.array(list(accumulate(u, self.advance, initial=x0)))
+        return Linearisation(x, *self.advance_jacobians(x[:-1], u), *self.measure_jacobian(x))
 
 
 def _check_names(model: Model, study: Problem) -> None:

@@ -37,9 +37,11 @@ class Screen:
         error = np.where(possible, y - predicted, 0)
         far = np.abs(error) > np.maximum(_GATE * np.sqrt(variance), self._least_gate)
         side = far * np.sign(error)
-        broken = (np.abs(error) > self._absurd) & (y == self.previous)
-        self.streak = side + self.streak * ((self.streak * side > 0) & ~broken)
-        self.previous = y
+        broken = (np.abs(error) > self._absurd) & (
+            np.abs(error + predicted - self.previous) <= 1e-3 * np.abs(error)
+        )
+        self.streak = side + self.streak * (~possible | ((self.streak * side > 0) & ~broken))
+        self.previous = np.where(possible, y, self.previous)
         jumped = np.abs(self.streak) >= _PATIENCE
         self.streak[jumped] = 0
         return possible & (~far | jumped), error * jumped

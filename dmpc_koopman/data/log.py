@@ -66,6 +66,23 @@ class Log:
             f"inputs {', '.join(self.inputs)}; outputs {', '.join(self.outputs)})"
         )
 
+    def select(self, inputs: Sequence[str], outputs: Sequence[str]) -> "Log":
+        """The log with its columns in this order. It must have exactly these signals."""
+        for role, has, needs in (
+            ("inputs", self.inputs, inputs),
+            ("outputs", self.outputs, outputs),
+        ):
+            if set(has) != set(needs):
+                raise ValueError(
+                    f"{self.name or 'a log'} has the {role} {', '.join(has)}, but needs "
+                    f"{', '.join(needs)}; read every log with the same signals"
+                )
+        if (list(inputs), list(outputs)) == (self.inputs, self.outputs):
+            return self
+        u = self.u[:, [self.inputs.index(name) for name in inputs]]
+        y = self.y[:, [self.outputs.index(name) for name in outputs]]
+        return replace(self, u=u, y=y, inputs=inputs, outputs=outputs)
+
     def resample(self, sample_time: float) -> "Log":
         """The log at a whole multiple of its sample time.
 
@@ -78,6 +95,8 @@ class Log:
                 f"sample_time {sample_time:g} s is not a whole multiple of "
                 f"the {self.sample_time:g} s of {self.name or 'the log'}"
             )
+        if ratio == 1:
+            return self
         starts = np.arange(0, len(self), ratio)
         known = np.isfinite(self.u)
         with np.errstate(invalid="ignore"):

@@ -50,7 +50,7 @@ def _apply(node: Node, *args: Any) -> Any:
     x, arrays = args[0], node.arrays
     match node.op:
         case "linear":
-            return ca.mtimes(ca.sparsify(ca.DM(arrays["weight"])), x) + ca.DM(arrays["bias"])
+            return _times(arrays["weight"], x) + ca.DM(arrays["bias"])
         case "scale":
             return ca.DM(arrays["weight"]) * x + ca.DM(arrays["bias"])
         case "power":
@@ -62,6 +62,11 @@ def _apply(node: Node, *args: Any) -> Any:
     return _ELEMENTWISE[node.op](*args)
 
 
+def _times(matrix: Any, x: Any) -> Any:
+    """A product that leaves out the matrix's zeros."""
+    return ca.mtimes(ca.sparsify(ca.DM(matrix)), x)
+
+
 def _standardise(scaler: Scaler, physical: Any) -> Any:
     return (physical - ca.DM(scaler.mean)) / ca.DM(scaler.scale)
 
@@ -70,9 +75,25 @@ def encode(model: Model, y: Any) -> Any:
     return network_expression(model.encoder, _standardise(model.output_scaler, y))
 
 
+def encode_window(model: Model, y: Any, u_past: Any, y_past: Any) -> Any:
+    """The pasts hold one sample in each row, the oldest first."""
+    assert model.window_encoder is not None
+    scalers = (model.output_scaler, model.input_scaler, model.output_scaler)
+    columns = (ca.horzsplit(signals) for signals in (y, u_past.T, y_past.T))
+    window = [
+        _standardise(s, x) for s, samples in zip(scalers, columns, strict=True) for x in samples
+    ]
+    return network_expression(model.window_encoder, ca.vertcat(*window))
+
+
 def step(model: Model, z: Any, u: Any) -> Any:
     u = _standardise(model.input_scaler, u)
-    return ca.mtimes(ca.sparsify(ca.DM(model.A)), z) + ca.DM(model.B) @ u + ca.DM(model.drift)
+    following = _times(model.A, z) + _times(model.B, u) + ca.DM(model.drift)
+    if model.input_box is not None:
+        u = ca.fmin(ca.fmax(u, ca.DM(model.input_box[0])), ca.DM(model.input_box[1]))
+    for i, N in enumerate(() if model.N is None else model.N):
+        following += u[i] * _times(N, z)
+    return following
 
 
 def decode(model: Model, z: Any) -> Any:

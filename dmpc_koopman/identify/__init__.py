@@ -1,20 +1,16 @@
-"""From logs to models. Each method imports its libraries only when it is used."""
+"""From logs to models."""
 
+import sys
 from collections.abc import Sequence
-from dataclasses import asdict, replace
 from typing import Any
 
 from dmpc_koopman._common import whole_ratio
+from dmpc_koopman._parallel import Workers
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.identify.dataset import Dataset, as_logs
-from dmpc_koopman.identify.options import (
-    KoopmanOptions,
-    N4sidOptions,
-    Options,
-    check_options,
-    positive_number,
-    whole_number,
-)
+from dmpc_koopman.identify.methods import fit
+from dmpc_koopman.identify.options import check_options, positive_number, whole_number
+from dmpc_koopman.identify.past import with_window_encoder
 from dmpc_koopman.identify.progress import Report, reporting
 from dmpc_koopman.models.analysis import minimal
 from dmpc_koopman.models.model import Model
@@ -24,11 +20,12 @@ __all__ = ["identify"]
 
 def identify(
     logs: Log | Sequence[Log],
-    kind: str,
+    kind: str = "auto",
     *,
     sample_time: float | None = None,
     seed: int = 0,
     progress: Report | bool = True,
+    workers: Workers = None,
     **options: Any,
 ) -> Model:
     """Fit a model to one or several logs of the same signals.
@@ -37,10 +34,13 @@ def identify(
 
     Args:
         logs: The training data. Validation data is taken from it too.
-        kind: ``"n4sid"``, ``"koopman-linear"`` or ``"koopman-nonlinear"``.
+        kind: ``"n4sid"``, ``"edmd"``, ``"koopman-linear"``, ``"koopman-nonlinear"`` or
+            ``"koopman-bilinear"``. ``"auto"`` picks among them by validation error, and says
+            why in ``model.info["selection"]``.
         sample_time: The model's step in seconds; by default that of the coarsest log.
         seed: The same seed gives the same model.
         progress: A callback ``(text, fraction)``, True for a bar on a terminal, or False.
+        workers: For ``"auto"``, a number of processes or a Dask address; by default every core.
         **options: Fields of the kind's class in ``identify.options``, such as ``order`` or
             ``latent_size``. ``preset="paper"`` starts from the paper's architecture.
 
@@ -62,26 +62,20 @@ def identify(
 
     data = Dataset.from_logs(logs, fit_sample_time)
     with reporting(progress) as report:
-        model = _fit(data, settings, seed, report).resample(sample_time)
-        if kind == "koopman-linear":
+        if kind == "auto":
+            from dmpc_koopman.identify.auto import fit_auto
+
+            model = fit_auto(data, settings, seed, report, workers)
+        else:
+            model = fit(kind, data, settings, seed, report)
+        model = model.resample(sample_time)
+        if model.kind == "koopman-linear":
             model = minimal(model)
-        report(f"Identified {kind}", 1.0)
-    origin = {
-        "seed": seed,
-        "options": {k: list(v) if isinstance(v, tuple) else v for k, v in asdict(settings).items()},
-        "logs": [{"name": log.name, "samples": len(log)} for log in data.logs],
-    }
-    return replace(model, info={**origin, **model.info})
-
-
-def _fit(data: Dataset, settings: Options, seed: int, report: Report) -> Model:
-    match settings:
-        case N4sidOptions():
-            from dmpc_koopman.identify.n4sid import fit_n4sid
-
-            return fit_n4sid(data, settings, report)
-        case KoopmanOptions():
-            from dmpc_koopman.identify.koopman import fit_koopman
-
-            return fit_koopman(data, settings, seed, report)
-    raise TypeError(f"no method takes {type(settings).__name__}")
+        if settings.past and model.window_encoder is None:
+            rescaled = sample_time != fit_sample_time
+            coarse = Dataset.from_logs(logs, sample_time, like=model) if rescaled else data
+            model = with_window_encoder(model, coarse, settings.past)
+        report(f"Identified {model.kind}", 1.0)
+    if progress is True and "selection" in model.info:
+        print(model.info["selection"], file=sys.stderr)
+    return model.noting(logs=[{"name": log.name, "samples": len(log)} for log in data.logs])

@@ -14,6 +14,7 @@ from dmpc_koopman.models.model import Model, Scaler
 Rows = NDArray[np.intp]
 
 _FEWEST_STARTS = 20
+_MOST_VALUES = 3500  # measured values that one layer of windows covers
 
 
 class Windows(NamedTuple):
@@ -35,22 +36,26 @@ class Dataset:
     output_scaler: Scaler
 
     @classmethod
-    def from_logs(cls, logs: Sequence[Log], sample_time: float) -> "Dataset":
+    def from_logs(
+        cls, logs: Sequence[Log], sample_time: float, like: Model | None = None
+    ) -> "Dataset":
+        """Standardised on these logs, or as the model ``like`` is."""
         inputs, outputs = logs[0].inputs, logs[0].outputs
         if not inputs or not outputs:
             raise ValueError("identification needs at least one input and one output")
-        logs = [aligned(log, inputs, outputs).resample(sample_time) for log in logs]
+        logs = [log.select(inputs, outputs).resample(sample_time) for log in logs]
         _check_units(logs)
         pieces = [log[rows] for log in logs for rows in stretches(log)]
         usable = sum(np.isfinite(piece.y[:-1]).all(axis=1).sum() for piece in pieces)
-        if usable < _FEWEST_STARTS:
+        if usable < _FEWEST_STARTS and like is None:
             _check_measured(logs)
             raise ValueError(
                 f"the logs are too short: {usable} complete steps at {sample_time:g} s, but at "
                 f"least {_FEWEST_STARTS} are needed; log for longer or shorten sample_time"
             )
         u, y = np.vstack([p.u for p in pieces]), np.vstack([p.y for p in pieces])
-        input_scaler, output_scaler = _fit_scaler(u, inputs), _fit_scaler(y, outputs)
+        input_scaler = like.input_scaler if like else _fit_scaler(u, inputs)
+        output_scaler = like.output_scaler if like else _fit_scaler(y, outputs)
         lengths = [len(piece) for piece in pieces]
         return cls(
             u=input_scaler.standardise(u),
@@ -61,13 +66,30 @@ class Dataset:
             output_scaler=output_scaler,
         )
 
-    def starts(self, most: int | None = None) -> Rows:
-        """The complete samples that have a successor, thinned evenly to ``most``."""
+    def starts(self) -> Rows:
+        """The complete samples that have a successor."""
         rows = np.arange(len(self.y))
-        rows = rows[np.isfinite(self.y).all(axis=1) & (rows + 1 < self.stop)]
-        if most is None or len(rows) <= most:
-            return rows
-        return rows[np.linspace(0, len(rows) - 1, most).astype(int)]
+        return rows[np.isfinite(self.y).all(axis=1) & (rows + 1 < self.stop)]
+
+    def spread(self, length: int, overlap: int = 4) -> Rows:
+        """Evenly spread starts, whose windows cover the record ``overlap`` times if it is short."""
+        starts = self.starts()
+        length = min(length, (self.stop[starts] - starts).max(initial=1))
+        samples = overlap * min(len(self.y), _MOST_VALUES // max(self.y.shape[1], 2))
+        count = min(len(starts), samples // length + 1)
+        return starts[np.linspace(0, len(starts) - 1, count, endpoint=False).astype(int)]
+
+    def unbroken(self, length: int) -> Rows:
+        """The rows that begin ``length`` complete samples of one stretch."""
+        rows = np.flatnonzero(np.arange(len(self.y)) + length <= self.stop)
+        missing = np.concatenate([[0], np.cumsum(np.isnan(self.y).any(axis=1))])
+        return rows[missing[rows + length] == missing[rows]]
+
+    def pasts(self, rows: Rows, length: int) -> Array:
+        """What a window encoder reads at each row: y, then the past u, then the past y."""
+        before = rows[:, None] + np.arange(-length, 0)
+        flattened = (past[before].reshape(len(rows), -1) for past in (self.u, self.y))
+        return np.hstack([self.y[rows], *flattened])
 
     def windows(self, starts: Rows, length: int) -> Windows:
         """The samples from each start on. Past the end of its stretch, a window is padding."""
@@ -101,19 +123,6 @@ def as_logs(logs: Log | Sequence[Log]) -> list[Log]:
     if not listed or not all(isinstance(log, Log) for log in listed):
         raise ValueError("logs must be a Log or a list of at least one; see read_log()")
     return listed
-
-
-def aligned(log: Log, inputs: Sequence[str], outputs: Sequence[str]) -> Log:
-    """The log with its columns in this order. It must have exactly these signals."""
-    for role, has, needs in (("inputs", log.inputs, inputs), ("outputs", log.outputs, outputs)):
-        if set(has) != set(needs):
-            raise ValueError(
-                f"{log.name or 'a log'} has the {role} {', '.join(has)}, but needs "
-                f"{', '.join(needs)}; read every log with the same signals"
-            )
-    u = log.u[:, [log.inputs.index(name) for name in inputs]]
-    y = log.y[:, [log.outputs.index(name) for name in outputs]]
-    return replace(log, u=u, y=y, inputs=inputs, outputs=outputs)
 
 
 def stretches(log: Log) -> list[slice]:

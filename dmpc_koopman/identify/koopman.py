@@ -14,6 +14,7 @@ from dmpc_koopman.identify.dataset import Dataset, Windows
 from dmpc_koopman.identify.modules import Koopman, rollout, to_array, to_tensor
 from dmpc_koopman.identify.options import KoopmanOptions, NonlinearKoopmanOptions
 from dmpc_koopman.identify.progress import Report
+from dmpc_koopman.identify.validation import folds
 from dmpc_koopman.models.model import Model
 
 _CHECK_EVERY = 25  # steps between validations
@@ -32,7 +33,7 @@ def fit_koopman(data: Dataset, options: KoopmanOptions, seed: int, report: Repor
     with _training_mode():
         module = Koopman(data.u.shape[1], data.y.shape[1], options, rng)
         trainer = _Trainer(module, options, rng, report)
-        best_step, error = trainer.search(*split(data, options.window))
+        best_step, error = trainer.search(*folds(data)[0])
         trainer.settle(data, round(_SETTLING * best_step))
         A, B = module.dynamics()
     nonlinear = isinstance(options, NonlinearKoopmanOptions)
@@ -43,27 +44,12 @@ def fit_koopman(data: Dataset, options: KoopmanOptions, seed: int, report: Repor
         drift=np.zeros(len(A)),
         encoder=module.encoder.to_network(),
         decoder=module.decoder.to_network(),
-        info={"best_step": best_step, "steps_taken": trainer.taken, "validation_error": error},
+        info={
+            "best_step": best_step,
+            "steps_taken": trainer.taken,
+            "validation_errors": [error**0.5],
+        },
     )
-
-
-def split(data: Dataset, window: int) -> tuple[Dataset, Windows]:
-    """Hide the outputs of every fifth block from training, and give windows that test them.
-
-    Interleaved blocks see the whole operating range, which the tail of a step test does not.
-    A validation window starts from a training sample and counts only hidden ones.
-    """
-    starts = data.starts()
-    block = int(np.clip(len(starts) // 20, 1, window // 2))
-    hidden = np.zeros(len(data.y), dtype=bool)
-    hidden[starts[np.arange(len(starts)) // block % 5 == 2] + 1] = True
-    training = data.hiding(hidden)
-    origins = training.starts(most=256)
-    validation = data.hiding(~hidden).windows(origins, window)
-    validation.y[:, 0] = data.y[origins]
-    if np.isnan(validation.y[:, 1:]).all():
-        raise ValueError("the logs have too many gaps to validate on; use longer unbroken logs")
-    return training, validation
 
 
 def loss(module: Koopman, windows: Windows) -> Tensor:
@@ -119,7 +105,7 @@ class _Trainer:
                 best_step, best_error = step, error
                 best_state = deepcopy((self.average.state_dict(), self.adam.state_dict()))
             fraction = step / options.steps / (1 + _SETTLING)
-            self.report(f"Training, validation error {best_error:.4f}", fraction)
+            self.report(f"Training, validation error {best_error**0.5:.4f}", fraction)
             if step - best_step >= options.patience:
                 break
         if best_state is None:
@@ -141,7 +127,7 @@ class _Trainer:
             windows = data.windows(self.rng.choice(starts, options.batch_size), options.window)
             self.adam.param_groups[0]["lr"] = float(factor) * options.learning_rate
             self.adam.zero_grad()
-            loss(self.module, windows).backward()
+            (loss(self.module, windows) + options.ridge * self.module.size()).backward()
             if not torch.nn.utils.clip_grad_norm_(self.parameters, 1.0, foreach=True).isfinite():
                 raise self._diverged()
             self.adam.step()

@@ -13,6 +13,8 @@ from dmpc_koopman._common import Array
 from dmpc_koopman.identify.options import KoopmanOptions, NonlinearKoopmanOptions
 from dmpc_koopman.models.network import Network, NetworkBuilder
 
+_LEAST_DAMPING = 0.05  # ε, which keeps the poles inside the circle in single precision too
+
 
 def to_tensor(values: ArrayLike) -> Tensor:
     return torch.tensor(np.asarray(values), dtype=torch.float32, device="cpu")
@@ -68,30 +70,33 @@ class Mlp(nn.Module):
 class Dynamics(nn.Module):
     """z⁺ = A z + B u, started as lags whose time constants span the window.
 
-    If stable, A is block diagonal. Each block is a damped rotation r·R(θ) with r < 1, so no
-    step of the optimiser can leave the unit circle. Otherwise a free matrix is added to it.
-    B is scaled by 1 − r, so slow and fast states alike are of the size of the inputs.
+    A is the Cayley transform of −D (L Lᵀ + ε I + K − Kᵀ), with positive rates D on a diagonal.
+    That has the Lyapunov function zᵀ D⁻¹ z whatever L and K are, so no step of the optimiser can
+    leave the unit circle. Without ``stable``, a free matrix takes the place of the bracket.
+    B is scaled by the rates, so slow and fast states alike are of the size of the inputs.
     """
 
     def __init__(self, inputs: int, options: KoopmanOptions, rng: Generator) -> None:
         super().__init__()
-        size = options.latent_size
-        blocks = (size + 1) // 2
-        rates = np.geomspace(1 / options.window, 0.7, blocks)
-        self.log_rate = nn.Parameter(to_tensor(np.log(rates)))
-        self.twist = nn.Parameter(to_tensor(rng.uniform(0, 0.5, blocks)))  # θ over the rate
+        size, self.stable = options.latent_size, options.stable
+        self.log_rate = nn.Parameter(to_tensor(np.log(np.geomspace(1 / options.window, 0.7, size))))
+        self.L = nn.Parameter(to_tensor(np.eye(size)))
+        self.K = nn.Parameter(to_tensor(np.zeros((size, size))))
         self.gain = nn.Parameter(to_tensor(rng.normal(0, 0.5 / np.sqrt(inputs), (size, inputs))))
-        self.free = None if options.stable else nn.Parameter(to_tensor(np.zeros((size, size))))
-        self.block = torch.arange(size, device="cpu") // 2
-        self.turn = to_tensor(np.kron(np.eye(blocks), [[0, -1], [1, 0]])[:size, :size])
+        self.identity = to_tensor(np.eye(size))
 
     def forward(self) -> tuple[Tensor, Tensor]:
         """A and B."""
-        rate = self.log_rate.exp()[self.block] + 1e-5  # keeps r below 1 in single precision
-        radius, angle = torch.exp(-rate), rate * self.twist[self.block]
-        A = torch.diag(radius * angle.cos()) + (radius * angle.sin())[:, None] * self.turn
-        leak = (1 - radius)[:, None]
-        return (A if self.free is None else A + leak * self.free), leak * self.gain
+        rate = self.log_rate.exp()[:, None] + 1e-3 * _LEAST_DAMPING
+        if self.stable:
+            pull = self.L @ self.L.T + _LEAST_DAMPING * self.identity + self.K - self.K.T
+        else:
+            pull = self.L + self.K
+        half = rate * pull / 2
+        laws = torch.linalg.solve(
+            self.identity + half, torch.hstack([self.identity - half, rate * self.gain])
+        )
+        return laws[:, : len(rate)], laws[:, len(rate) :]
 
 
 class Koopman(nn.Module):
@@ -106,6 +111,11 @@ class Koopman(nn.Module):
             self.decoder = Mlp([size, *options.decoder_sizes, outputs], "elu", skip, rng)
         else:
             self.decoder = Mlp([size, outputs], "elu", False, rng)
+
+    def size(self) -> Tensor:
+        """The squared weights between inputs and outputs. Needless states add to it."""
+        weights = [layer.weight for layer in self.decoder.modules() if isinstance(layer, Affine)]
+        return torch.stack([w.square().sum() for w in (self.dynamics.gain, *weights)]).sum()
 
 
 def rollout(A: Tensor, B: Tensor, z0: Tensor, u: Tensor) -> Tensor:

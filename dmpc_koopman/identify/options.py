@@ -8,6 +8,8 @@ from typing import Any
 
 from dmpc_koopman._common import suggestion
 
+MAX_LATENT_SIZE = 500
+
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
@@ -15,16 +17,20 @@ class Options:
 
     fit_sample_time: float | None = None  # fit at this finer step, then rescale exactly
     window: int = 80  # steps of the fit in each multi-step prediction; cover the slowest lag
-    stable: bool = True  # keep the eigenvalues of A inside the unit circle
+    stable: bool = True  # False for a plant that integrates
+    past: int = 10  # samples that the window encoder reads; 0 for none
 
     def __post_init__(self) -> None:
         if self.fit_sample_time is not None:
             self._positive("fit_sample_time")
-        self._whole("window", least=2)
+        self._whole("window", least=min(2, type(self).window), most=5000)
+        self._whole("past", least=0, most=200)
         self._flag("stable")
 
-    def _whole(self, name: str, least: int = 1) -> None:
-        object.__setattr__(self, name, whole_number(getattr(self, name), name, least))
+    def _whole(self, name: str, least: int = 1, most: float = inf) -> None:
+        """None passes where it is the default, and leaves the choice to the method."""
+        if (value := getattr(self, name)) is not None or getattr(type(self), name) is not None:
+            object.__setattr__(self, name, whole_number(value, name, least, most))
 
     def _positive(self, name: str) -> None:
         object.__setattr__(self, name, positive_number(getattr(self, name), name))
@@ -37,21 +43,74 @@ class Options:
         sizes = getattr(self, name)
         if not isinstance(sizes, list | tuple) or not sizes:
             raise ValueError(f"{name} must list layer sizes such as [32, 32], not {sizes!r}")
-        object.__setattr__(self, name, tuple(whole_number(n, f"each of {name}") for n in sizes))
+        object.__setattr__(
+            self, name, tuple(whole_number(n, f"each of {name}", 1, 2048) for n in sizes)
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
 class N4sidOptions(Options):
     """Settings of ``n4sid``."""
 
-    order: int = 3
+    order: int | None = None  # by default chosen on validation data
     horizon: int | None = None  # block rows of past and of future; by default the best of a few
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._whole("order")
-        if self.horizon is not None:
-            self._whole("horizon", least=2)
+        self._whole("order", most=100)
+        self._whole("horizon", least=2, most=200)
+
+
+@dataclass(frozen=True, kw_only=True)
+class EdmdOptions(Options):
+    """Settings of ``edmd``."""
+
+    delays: int | None = None  # by default chosen on validation data
+    dictionary: str = "polynomial"  # or "rbf"
+    degree: int = 2
+    centres: int = 10
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._whole("delays", least=0, most=200)
+        self._whole("degree", least=2, most=5)
+        self._whole("centres", most=MAX_LATENT_SIZE)
+        if self.dictionary not in ("polynomial", "rbf"):
+            raise ValueError(f'dictionary must be "polynomial" or "rbf", not {self.dictionary!r}')
+
+
+@dataclass(frozen=True, kw_only=True)
+class BilinearOptions(Options):
+    """Settings of ``koopman-bilinear``."""
+
+    window: int = 160
+    latent_size: int | None = None  # of all members together; by default 24 for up to 6 outputs
+    members: int | None = None  # by default as many as keep each one small
+    decoder_size: int = 0  # tanh units that each member adds to y = C z
+    coupling: float = 1.0  # the size that N is expected to have, relative to A
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._whole("latent_size", most=MAX_LATENT_SIZE)
+        self._whole("members")
+        self._positive("coupling")
+        self._whole("decoder_size", least=0, most=64)
+        if self.fit_sample_time is not None:
+            raise ValueError(
+                "a bilinear model cannot be rescaled exactly; leave fit_sample_time out"
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class AutoOptions(Options):
+    """Settings of ``auto``, which it hands to every candidate."""
+
+    window: int = 0  # leaves each its own
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.fit_sample_time is not None:
+            raise ValueError("auto fits at the model's sample time; leave fit_sample_time out")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,26 +120,35 @@ class KoopmanOptions(Options):
     latent_size: int = 26
     encoder_sizes: Sequence[int] = (32, 32)
     skip: bool = True  # a linear path around each MLP
-    steps: int = 1500  # the most Adam steps before training stops on its own
+    steps: int = 1000  # the most Adam steps before training stops on its own
     patience: int = 400  # steps without a better validation error that stop it sooner
     batch_size: int = 32
     learning_rate: float = 0.015
+    ridge: float = 0.003  # on the weights of B and the decoder
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("latent_size", "steps", "patience", "batch_size"):
+        for name in ("steps", "patience", "batch_size"):
             self._whole(name)
+        self._whole("latent_size", most=MAX_LATENT_SIZE)
         self._sizes("encoder_sizes")
         self._flag("skip")
         self._positive("learning_rate")
+        if self.ridge != 0:
+            self._positive("ridge")
 
 
 @dataclass(frozen=True, kw_only=True)
 class NonlinearKoopmanOptions(KoopmanOptions):
-    """Settings of ``koopman-nonlinear``."""
+    """Settings of ``koopman-nonlinear``, whose default networks are the paper's."""
 
     latent_size: int = 30
-    decoder_sizes: Sequence[int] = (32, 32)
+    encoder_sizes: Sequence[int] = (60, 120, 180)
+    decoder_sizes: Sequence[int] = (180, 120, 60)
+    skip: bool = False
+    steps: int = 1500
+    learning_rate: float = 0.001
+    ridge: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -88,7 +156,10 @@ class NonlinearKoopmanOptions(KoopmanOptions):
 
 
 KINDS: Mapping[str, type[Options]] = {
+    "auto": AutoOptions,
     "n4sid": N4sidOptions,
+    "edmd": EdmdOptions,
+    "koopman-bilinear": BilinearOptions,
     "koopman-linear": KoopmanOptions,
     "koopman-nonlinear": NonlinearKoopmanOptions,
 }
@@ -98,6 +169,8 @@ _PAPER = {
     "skip": False,
     "stable": False,
     "window": 80,
+    "steps": 1500,
+    "ridge": 0.0,
     "learning_rate": 0.001,
     "batch_size": 16,
 }
@@ -129,13 +202,17 @@ def check_options(kind: str, options: Mapping[str, Any]) -> Options:
     if (preset := given.pop("preset", None)) is not None:
         if not isinstance(preset, str) or preset not in _PRESETS:
             raise ValueError(f"unknown preset {preset!r}; {suggestion(str(preset), _PRESETS)}")
+        if kind not in _PRESETS[preset]:
+            raise ValueError(f"the preset {preset!r} covers {', '.join(_PRESETS[preset])} only")
         given = {**_PRESETS[preset][kind], **given}
     return KINDS[kind](**given)
 
 
-def whole_number(value: Any, name: str, least: int = 1) -> int:
+def whole_number(value: Any, name: str, least: int = 1, most: float = inf) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    if int(value) > most:
+        raise ValueError(f"{name} may be at most {most}, not {value}")
     return int(value)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dmpc_koopman._common import Array, frozen
 from dmpc_koopman.data.log import Log
-from dmpc_koopman.identify.dataset import aligned, as_logs, stretches
+from dmpc_koopman.identify.dataset import as_logs, stretches
 from dmpc_koopman.models.model import Model
 
 
@@ -23,6 +23,21 @@ class Score:
     mae: Array
     rmse: Array
     fit: Array
+
+    @classmethod
+    def of(cls, outputs: Sequence[str], predicted: Array, measured: Array) -> "Score":
+        """Pooled over the first axis, where something was measured."""
+        known = np.isfinite(measured)  # a prediction that overflows must spoil the score
+
+        def mean(values: Array) -> Array:
+            return np.sum(values, axis=0, where=known) / known.sum(axis=0)
+
+        with np.errstate(all="ignore"):
+            errors = predicted - measured
+            rmse, centre = np.sqrt(mean(errors**2)), mean(measured)
+            spread = np.sqrt(mean((measured - centre) ** 2))
+            fit = 100 * (1 - rmse / np.where(spread > 1e-12 * np.abs(centre), spread, np.nan))
+            return cls(tuple(outputs), frozen(mean(np.abs(errors))), frozen(rmse), frozen(fit))
 
 
 def free_run(model: Model, log: Log) -> Array:
@@ -44,15 +59,9 @@ def score(model: Model, logs: Log | Sequence[Log]) -> Score:
     runs = [log[rows] for log in logs for rows in stretches(log)]
     if not runs:
         raise ValueError("the logs hold no complete sample to start a prediction from")
-    measured = np.vstack([run.y for run in runs])
-    errors = np.vstack([model.simulate(run.u, run.y[0]) for run in runs]) - measured
-    known = np.isfinite(measured)  # a prediction that overflows must spoil the score
-    mae = np.mean(np.abs(errors), axis=0, where=known)
-    rmse = np.sqrt(np.mean(errors**2, axis=0, where=known))
-    moves = np.nanmax(measured, axis=0) > np.nanmin(measured, axis=0)
-    fit = 100 * (1 - rmse / np.where(moves, np.nanstd(measured, axis=0), np.nan))
-    return Score(tuple(model.outputs), frozen(mae), frozen(rmse), frozen(fit))
+    predicted = np.vstack([model.simulate(run.u, run.y[0]) for run in runs])
+    return Score.of(model.outputs, predicted, np.vstack([run.y for run in runs]))
 
 
 def _as_seen_by(model: Model, log: Log) -> Log:
-    return aligned(log, model.inputs, model.outputs).resample(model.sample_time)
+    return log.select(model.inputs, model.outputs).resample(model.sample_time)

@@ -37,8 +37,23 @@ def spectral_radius(A: Array) -> float:
     return float(np.abs(np.linalg.eigvals(A)).max())
 
 
+def stabilised(A: Array, radius: float) -> Array:
+    """A with each eigenvalue on or beyond the unit circle drawn in to ``radius``."""
+    from scipy.linalg import schur
+
+    if spectral_radius(A) < 1 - _MARGIN:
+        return A
+    T, Q = schur(A)
+    for block in np.split(np.arange(len(A)), 1 + np.flatnonzero(T.diagonal(-1) == 0)):
+        if (size := spectral_radius(T[np.ix_(block, block)])) >= 1 - _MARGIN:
+            T[np.ix_(block, block)] *= radius / size
+    return Q @ T @ Q.T
+
+
 def analyse(model: Model) -> Analysis:
-    """Analyse a model. A nonlinear decoder is linearised across the training range."""
+    """Analyse a model. A nonlinear decoder is linearised across the training range, and
+    bilinear dynamics at the inputs' mean.
+    """
     reach, sight = _gramian_roots(model)
     hankel = np.linalg.svd(sight.T @ reach, compute_uv=False)
     size, minimal_size, radius = model.latent_size, _rank(hankel), spectral_radius(model.A)
@@ -64,6 +79,8 @@ def minimal(model: Model) -> Model:
     the one whose free response is nearest to the original's in the least-squares sense: only
     what no input could have caused is lost. A minimal model is returned as it is.
     """
+    if model.N is not None:
+        raise ValueError("balanced truncation needs linear dynamics, and this model is bilinear")
     reach, sight = _gramian_roots(model)
     left, hankel, right = np.linalg.svd(sight.T @ reach)
     size = _rank(hankel)
@@ -91,6 +108,7 @@ def _project(model: Model, expand: Array, reduce: Array) -> Model:
         B=reduce @ model.B,
         drift=reduce @ (model.A @ rest + model.drift),
         encoder=model.encoder.then(Network.affine(reduce)),
+        window_encoder=model.window_encoder and model.window_encoder.then(Network.affine(reduce)),
         decoder=decoder,
     )
 
@@ -99,7 +117,8 @@ def _gramian_roots(model: Model) -> tuple[Array, Array]:
     """Square roots of the controllability and the observability Gramian."""
     radius = spectral_radius(model.A)
     A = model.A if radius < 1 - _MARGIN else model.A / (1.01 * radius)
-    return _gramian_root(A, model.B), _gramian_root(A.T, _output_matrix(model).T)
+    B = model.B if model.N is None else np.hstack([model.B, *model.N])
+    return _gramian_root(A, B), _gramian_root(A.T, _output_matrix(model).T)
 
 
 def _gramian_root(A: Array, B: Array) -> Array:
@@ -115,7 +134,7 @@ def _gramian_root(A: Array, B: Array) -> Array:
 
 def _output_matrix(model: Model) -> Array:
     """C, or a nonlinear decoder's Jacobians at sample points, stacked to give their mean CᵀC."""
-    if model.is_linear:
+    if model.decoder.is_affine:
         return model.decoder.linearise(np.zeros(model.latent_size))[1]
     scaler, count = model.output_scaler, 64
     points = np.random.default_rng(0).uniform(scaler.low, scaler.high, (count, len(scaler.low)))

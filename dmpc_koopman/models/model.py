@@ -5,10 +5,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from dmpc_koopman._common import Array, PathLike, as_samples, as_vector, frozen, whole_ratio
+from dmpc_koopman.data.log import Log
 from dmpc_koopman.models.network import Network
+
+MATRICES = ("A", "B", "drift", "N", "input_box")
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,11 @@ class Scaler:
     def standardise(self, physical: Array) -> Array:
         return (physical - self.mean) / self.scale
 
+    def outside(self, physical: Array) -> NDArray[np.bool_]:
+        """Where a value is beyond the training range by more than a twentieth of it."""
+        margin = 0.05 * (self.high - self.low)
+        return (physical < self.low - margin) | (physical > self.high + margin)
+
     def restore(self, standardised: Array) -> Array:
         return standardised * self.scale + self.mean
 
@@ -39,9 +47,10 @@ class Scaler:
 class Model:
     """A discrete-time model with a latent state z. In standardised signals::
 
-        z₀ = encoder(y₀)        z⁺ = A z + B u + drift        y = decoder(z)
+        z₀ = encoder(y₀)        z⁺ = A z + B u + Σ uᵢ Nᵢ z + drift        y = decoder(z)
 
-    The methods take and return physical units.
+    Only bilinear models have N. In its term u is clipped to ``input_box``, where the model is
+    known to be stable. The methods take and return physical units.
     """
 
     kind: str
@@ -55,11 +64,16 @@ class Model:
     outputs: Sequence[str]
     input_scaler: Scaler
     output_scaler: Scaler
+    N: Array | None = None  # (inputs, states, states)
+    input_box: Array | None = None  # lowest and highest standardised inputs; None for no limit
+    window_encoder: Network | None = None  # reads y₀, then the past u, then the past y
     units: Mapping[str, str] = field(default_factory=dict)
     info: Mapping[str, Any] = field(default_factory=dict)  # how it was made; JSON values only
 
     def __post_init__(self) -> None:
-        for name in ("A", "B", "drift"):
+        for name in MATRICES:
+            if getattr(self, name) is None and name in ("N", "input_box"):
+                continue
             object.__setattr__(self, name, frozen(getattr(self, name)))
             if not np.isfinite(getattr(self, name)).all():
                 raise ValueError(f"{name} holds values that are not finite")
@@ -72,12 +86,15 @@ class Model:
             ("A", self.A.shape, (n, n)),
             ("B", self.B.shape, (n, m)),
             ("drift", self.drift.shape, (n,)),
-            ("encoder", (self.encoder.input_size, self.encoder.output_size), (p, n)),
-            ("decoder", (self.decoder.input_size, self.decoder.output_size), (n, p)),
+            ("N", None if self.N is None else self.N.shape, (m, n, n)),
+            ("input_box", None if self.input_box is None else self.input_box.shape, (2, m)),
+            ("window_encoder", _sizes(self.window_encoder), (p + self.past_length * (m + p), n)),
+            ("encoder", _sizes(self.encoder), (p, n)),
+            ("decoder", _sizes(self.decoder), (n, p)),
             ("input_scaler", self.input_scaler.mean.shape, (m,)),
             ("output_scaler", self.output_scaler.mean.shape, (p,)),
         ):
-            if shape != needed:
+            if shape not in (None, needed):
                 raise ValueError(
                     f"{name} has shape {shape}, but {n} states, {m} inputs and {p} outputs "
                     f"need {needed}"
@@ -90,7 +107,13 @@ class Model:
     @property
     def is_linear(self) -> bool:
         """Whether predictions are affine in the latent state and the inputs."""
-        return self.decoder.is_affine
+        return self.N is None and self.decoder.is_affine
+
+    @property
+    def past_length(self) -> int:
+        """How many past samples ``encode`` and ``simulate`` can make use of."""
+        size = self.window_encoder.input_size - len(self.outputs) if self.window_encoder else 0
+        return size // (len(self.inputs) + len(self.outputs))
 
     def __repr__(self) -> str:
         return (
@@ -98,38 +121,71 @@ class Model:
             f"inputs {', '.join(self.inputs)}; outputs {', '.join(self.outputs)})"
         )
 
-    def encode(self, y0: ArrayLike) -> Array:
-        """The latent state for a measurement."""
+    def encode(self, y0: ArrayLike, past: Log | None = None) -> Array:
+        """The latent state for a measurement and, if given, the log that ends just before it."""
         y0 = as_vector(y0, self.outputs, "y0")
         if not np.isfinite(y0).all():
             raise ValueError(f"y0 must be finite, not {y0}; start from a complete sample")
-        return self.encoder(self.output_scaler.standardise(y0))
+        y0, length = self.output_scaler.standardise(y0), self.past_length
+        if past is None or self.window_encoder is None:
+            return self.encoder(y0)
+        past = past[-length:].select(self.inputs, self.outputs)
+        u, y = self.input_scaler.standardise(past.u), self.output_scaler.standardise(past.y)
+        window = np.concatenate([y0, u.ravel(), y.ravel()])
+        in_step = whole_ratio(past.sample_time, self.sample_time) == 1
+        if len(past) < length or not in_step or np.isnan(window).any():
+            raise ValueError(
+                f"past must end in {length} complete samples at {self.sample_time:g} s; "
+                "leave it out to start from y0 alone"
+            )
+        return self.window_encoder(window)
 
     def step(self, z: Array, u: Array) -> Array:
         """The next latent state, for one state or for each row of a batch."""
-        return z @ self.A.T + self.input_scaler.standardise(u) @ self.B.T + self.drift
+        u = self.input_scaler.standardise(u)
+        following = z @ self.A.T + u @ self.B.T + self.drift
+        if self.N is not None:
+            following += (self._clipped(u)[..., None, :] @ self._turned(z))[..., 0, :]
+        return following
 
     def decode(self, z: Array) -> Array:
         """The outputs, for one state or for each row of a batch."""
         return self.output_scaler.restore(self.decoder(z))
 
     def step_jacobians(self, z: Array, u: Array) -> tuple[Array, Array]:
-        """The Jacobians of ``step`` with respect to z and u."""
-        return self.A, self.B / self.input_scaler.scale
+        """The Jacobians of ``step`` by z and by u. With N, a batch gives a pair for each row."""
+        if self.N is None:
+            return self.A, self.B / self.input_scaler.scale
+        u = self.input_scaler.standardise(u)
+        clipped = self._clipped(u)
+        B = self.B + self._turned(z).mT * (clipped == u)[..., None, :]
+        return self.A + np.tensordot(clipped, self.N, 1), B / self.input_scaler.scale
+
+    def _clipped(self, u: Array) -> Array:
+        box = self.input_box
+        return u if box is None else np.minimum(np.maximum(u, box[0]), box[1])
+
+    def _turned(self, z: Array) -> Array:
+        """Nᵢ z for each input, as (..., inputs, states)."""
+        assert self.N is not None
+        return (z @ self.N.reshape(-1, len(self.A)).T).reshape(*z.shape[:-1], *self.N.shape[:2])
 
     def decode_jacobian(self, z: Array) -> tuple[Array, Array]:
         """``decode`` and its Jacobian, for one state or for each row of a batch."""
         y, C = self.decoder.linearise(z)
         return self.output_scaler.restore(y), self.output_scaler.scale[:, None] * C
 
-    def simulate(self, u: ArrayLike, y0: ArrayLike) -> Array:
-        """Run freely from the measurement ``y0``. Row k is the output before ``u[k]`` acts."""
+    def simulate(self, u: ArrayLike, y0: ArrayLike, past: Log | None = None) -> Array:
+        """Run freely from the measurement ``y0``. Row k is the output before ``u[k]`` acts.
+
+        ``past`` is the log that ends just before ``y0``, from which the start is known better.
+        """
         u = as_samples(u, self.inputs, "u")
         if not np.isfinite(u).all():
             row = np.flatnonzero(~np.isfinite(u).all(axis=1))[0]
             raise ValueError(f"u is missing at row {row}; simulate each side of a gap on its own")
         states = np.empty((len(u), self.latent_size))
-        z = self.encode(y0)
+        z = self.encode(y0, past)
         for k, u_k in enumerate(u):
             states[k] = z
             z = self.step(z, u_k)
@@ -138,12 +194,13 @@ class Model:
     def resample(self, sample_time: float) -> "Model":
         """The same model at a whole multiple of its sample time, exact for held inputs.
 
-        A power of [[A, B], [0, I]] stays real, which a matrix logarithm need not.
+        A power of [[A, B], [0, I]] stays real, which a matrix logarithm need not. The window
+        encoder reads samples at the old rate, so it is left behind.
         """
         ratio = whole_ratio(sample_time, self.sample_time)
-        if ratio is None:
+        if ratio is None or (ratio > 1 and self.N is not None):
             raise ValueError(
-                f"sample_time {sample_time:g} s is not a whole multiple of the model's "
+                f"only linear dynamics rescale exactly, and only to a whole multiple of their "
                 f"{self.sample_time:g} s; identify the model at {sample_time:g} s instead"
             )
         if ratio == 1:
@@ -153,11 +210,24 @@ class Model:
         held[:n] = np.column_stack([self.A, self.B, self.drift])
         top = np.linalg.matrix_power(held, ratio)[:n]
         return replace(
-            self, A=top[:, :n], B=top[:, n:-1], drift=top[:, -1], sample_time=float(sample_time)
+            self,
+            A=top[:, :n],
+            B=top[:, n:-1],
+            drift=top[:, -1],
+            sample_time=float(sample_time),
+            window_encoder=None,
         )
+
+    def noting(self, **facts: Any) -> "Model":
+        """The model with these entries added to ``info``."""
+        return replace(self, info={**self.info, **facts})
 
     def save(self, path: PathLike) -> None:
         """Write the model file. An existing file is replaced in one step or not at all."""
         from dmpc_koopman.models.storage import save_model  # storage builds on this module
 
         save_model(self, path)
+
+
+def _sizes(network: Network | None) -> tuple[int, int] | None:
+    return network and (network.input_size, network.output_size)

@@ -154,9 +154,9 @@ class Network:
 
     def then(self, other: "Network") -> "Network":
         """The network that feeds this one's result to ``other``."""
-        offset = len(self.nodes)
-        moved = (Node(n.op, tuple(s + offset for s in n.sources), n.arrays) for n in other.nodes)
-        return Network(self.input_size, (*self.nodes, *moved))
+        builder = NetworkBuilder(self.input_size)
+        builder.apply(other, builder.apply(self, 0))
+        return builder.build()
 
     @cached_property
     def is_affine(self) -> bool:
@@ -201,6 +201,13 @@ class NetworkBuilder:
     def add(self, op: str, *sources: int, **arrays: ArrayLike) -> int:
         self._nodes.append(Node(op, sources, {k: np.asarray(v) for k, v in arrays.items()}))
         return len(self._nodes)
+
+    def apply(self, network: Network, source: int) -> int:
+        """Add a whole network that reads ``source``."""
+        handles = [source]
+        for node in network.nodes:
+            handles.append(self.add(node.op, *(handles[s] for s in node.sources), **node.arrays))
+        return handles[-1]
 
     def build(self) -> Network:
         return Network(self._input_size, tuple(self._nodes))

@@ -4,24 +4,24 @@ from typing import Any
 
 from dmpc_koopman._archive import read_archive, write_archive
 from dmpc_koopman._common import PathLike
-from dmpc_koopman.models.model import Model, Scaler
+from dmpc_koopman.models.model import MATRICES, Model, Scaler
 from dmpc_koopman.models.network import Network, Node
 
 FORMAT, VERSION = "model", 1
 
 _PLAIN = ("kind", "sample_time", "inputs", "outputs", "units", "info")
-_MATRICES = ("A", "B", "drift")
 _SCALERS = ("input_scaler", "output_scaler")
-_NETWORKS = ("encoder", "decoder")
+_NETWORKS = ("encoder", "decoder", "window_encoder")
 
 
 def save_model(model: Model, path: PathLike) -> None:
     metadata: dict[str, Any] = {name: getattr(model, name) for name in _PLAIN}
-    arrays = {name: getattr(model, name) for name in _MATRICES}
+    arrays = {name: value for name in MATRICES if (value := getattr(model, name)) is not None}
     for name in _SCALERS:
         arrays |= {f"{name}.{part}": value for part, value in vars(getattr(model, name)).items()}
     for name in _NETWORKS:
-        network = getattr(model, name)
+        if (network := getattr(model, name)) is None:
+            continue
         nodes = [{"op": n.op, "sources": n.sources, "arrays": [*n.arrays]} for n in network.nodes]
         metadata[name] = {"input_size": network.input_size, "nodes": nodes}
         for i, node in enumerate(network.nodes):
@@ -34,9 +34,13 @@ def load_model(path: PathLike) -> Model:
     with read_archive(path, FORMAT, VERSION) as (metadata, arrays):
         return Model(
             **{name: metadata[name] for name in _PLAIN},
-            **{name: arrays[name] for name in _MATRICES},
+            **{name: arrays[name] for name in MATRICES if name in arrays},
             **{name: _scaler(name, arrays) for name in _SCALERS},
-            **{name: _network(name, metadata[name], arrays) for name in _NETWORKS},
+            **{
+                name: _network(name, metadata[name], arrays)
+                for name in _NETWORKS
+                if name in metadata
+            },
         )
 
 

@@ -16,6 +16,7 @@ from dmpc_koopman.control.problem import Signal
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.identify.scoring import free_run
 from dmpc_koopman.report.names import model_label, with_unit
+from dmpc_koopman.simulation.scenario import PERFECT
 from dmpc_koopman.study.results import Results
 from dmpc_koopman.study.schema import Study
 
@@ -65,6 +66,17 @@ def fit_figure(results: Results, log: Log) -> Figure:
     return _with_legend(figure)
 
 
+def horizon_figure(results: Results) -> Figure:
+    study = results.study
+    figure, axes, time = _panels(study, study.outputs, study.control.horizon + 1, "Time ahead")
+    for name, identified in results.models.items():
+        for ax, errors in zip(axes, identified.horizon_score.rmse.T, strict=True):
+            ax.plot(time[1:], errors, **_line(results, name))
+    for ax in axes:
+        ax.set(xlim=(0, None), ylim=(0, None), ylabel=f"RMSE of {ax.get_ylabel()}")
+    return _with_legend(figure)
+
+
 def outputs_figure(results: Results, plant: str) -> Figure:
     study, runs = results.study, results.on(plant)
     figure, axes, time = _panels(study, study.outputs, len(runs[0].trajectory.y))
@@ -94,7 +106,9 @@ def inputs_figure(results: Results, plant: str) -> Figure:
     return _with_legend(figure)
 
 
-def _panels(study: Study, names: Iterable[str], samples: int) -> tuple[Figure, list[Axes], Array]:
+def _panels(
+    study: Study, names: Iterable[str], samples: int, axis: str = "Time"
+) -> tuple[Figure, list[Axes], Array]:
     """One panel for each signal, and the time axis in a unit that suits its length."""
     names = list(names)
     figure = Figure(figsize=(7.2, 0.9 + 1.65 * len(names)), layout="constrained")
@@ -103,12 +117,14 @@ def _panels(study: Study, names: Iterable[str], samples: int) -> tuple[Figure, l
         ax.set(ylabel=with_unit(study, name), title=study.signals[name].label)
     time = study.control.sample_time * np.arange(samples)
     unit, seconds = ("h", 3600) if time[-1] > 7200 else ("min", 60) if time[-1] > 300 else ("s", 1)
-    axes[-1].set_xlabel(f"Time ({unit})")
+    axes[-1].set_xlabel(f"{axis} ({unit})")
     figure.align_ylabels(axes)
     return figure, axes, time / seconds
 
 
 def _line(results: Results, name: str) -> dict[str, Any]:
+    if name == PERFECT:
+        return {"color": "0.15", "linewidth": 0.8, "linestyle": ":", "label": "Perfect model"}
     colour = _COLOURS[list(results.models).index(name) % len(_COLOURS)]
     return {"color": colour, "label": model_label(results, name)}
 

@@ -1,5 +1,6 @@
 """What the report calls models, plants and signals."""
 
+from dmpc_koopman.simulation.scenario import PERFECT
 from dmpc_koopman.study.results import Results
 from dmpc_koopman.study.schema import Study
 
@@ -7,11 +8,15 @@ _KINDS = {
     "n4sid": "N4SID",
     "koopman-linear": "Linear Koopman",
     "koopman-nonlinear": "Nonlinear Koopman",
+    "koopman-bilinear": "Bilinear Koopman",
+    "edmd": "EDMD",
 }
 
 
 def model_label(results: Results, name: str) -> str:
     """The study's label, or else the kind, with the name if that alone would be ambiguous."""
+    if name == PERFECT:
+        return "Perfect model"
     if label := results.study.models[name].label:
         return label
     kind = results.models[name].model.kind

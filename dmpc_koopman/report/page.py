@@ -39,14 +39,20 @@ def write_report(results: Results, folder: Path) -> None:
             }
             for name in (scenario.plants if scenario else ())
         ]
+        horizon = embed(figures.horizon_figure(results), "horizon")
     environment = Environment(
         loader=PackageLoader("dmpc_koopman.report", "."), autoescape=True, undefined=StrictUndefined
     )
     page = environment.get_template("page.html.j2").render(
         results=results,
         study=results.study,
-        model_tables=[tables.accuracy_table(results), tables.structure_table(results)],
+        model_tables=[
+            tables.accuracy_table(results),
+            tables.fit_table(results),
+            tables.structure_table(results),
+        ],
         fits=fits,
+        horizon=horizon,
         plants=plants,
         version=__version__,
     )

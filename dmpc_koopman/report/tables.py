@@ -12,6 +12,7 @@ _EVENTS = {
     "relaxed": "Steps with relaxed hard limits",
     "fallback": "Steps on the previous plan",
     "skipped": "Steps with a skipped reading",
+    "extrapolating": "Steps outside the training range",
 }
 
 
@@ -43,7 +44,9 @@ def reduction(baseline: float, value: float) -> str:
     if baseline == 0 or not np.isfinite([baseline, value]).all():
         return NONE
     share = 100 * (baseline - value) / abs(baseline)
-    return f"{abs(share):.1f} % {'lower' if round(share, 1) >= 0 else 'higher'}"
+    if round(share, 1) == 0:
+        return "the same"
+    return f"{abs(share):.1f} % {'lower' if share > 0 else 'higher'}"
 
 
 def accuracy_table(results: Results) -> Table:
@@ -67,6 +70,19 @@ def accuracy_table(results: Results) -> Table:
     return Table(f"Mean absolute error of a free run through the {where}", header, rows)
 
 
+def fit_table(results: Results) -> Table:
+    outputs = results.study.outputs
+    header = ["Model", *(f"RMSE of {with_unit(results.study, name)}" for name in outputs)]
+    rows = [
+        [model_label(results, name), *map(number, [*m.score.rmse, *m.score.fit])]
+        for name, m in results.models.items()
+    ]
+    caption = (
+        "The same runs as RMSE and as fit, where 100 % is exact and 0 % no better than a constant"
+    )
+    return Table(caption, header + [f"Fit of {name} (%)" for name in outputs], rows)
+
+
 def structure_table(results: Results) -> Table:
     header = ["Model", "States", "Largest pole", "Stable", "Controllable", "Observable", "Training"]
     rows = []
@@ -87,10 +103,11 @@ def structure_table(results: Results) -> Table:
 def cost_table(results: Results, plant: str) -> Table:
     runs = results.on(plant)
     labels = [model_label(results, run.controller) for run in runs]
-    factors = ["Improvement factor"] if len(runs) == 2 else [f"Factor, {x}" for x in labels[1:]]
+    rivals = range(1, len(runs) - bool(results.perfect(plant)))
+    factors = ["Improvement factor" if len(rivals) == 1 else f"Factor, {labels[i]}" for i in rivals]
 
     def row(title: str, costs: list[float]) -> list[str]:
-        ratios = [costs[0] / cost if min(costs[0], cost) > 1e-9 else np.nan for cost in costs[1:]]
+        ratios = [costs[0] / costs[i] if min(costs[0], costs[i]) > 1e-9 else np.nan for i in rivals]
         return [title, *map(number, costs), *map(number, ratios)]
 
     currency = f" in {results.study.currency}" if results.study.currency else ""
@@ -105,6 +122,21 @@ def cost_table(results: Results, plant: str) -> Table:
 def operation_table(results: Results, plant: str) -> Table:
     study, runs = results.study, results.on(plant)
     rows = [["Total cost against the baseline", *_against_first([run.total for run in runs])]]
+    if perfect := results.perfect(plant):
+        rows.append(
+            ["Cost above the perfect model", *(number(r.total - perfect.total) for r in runs)]
+        )
+        rows.append(
+            [
+                "… as a share of its cost",
+                *(reduction(perfect.total, r.total) for r in runs[:-1]),
+                NONE,
+            ]
+        )
+    if (repeats := len(results.totals(runs[0]))) > 1:
+        for title, statistic in (("median", np.median), ("lowest", np.min), ("highest", np.max)):
+            cells = (number(statistic(results.totals(run))) for run in runs)
+            rows.append([f"Total cost, {title} of {repeats} repeats", *cells])
     for name, spec in study.inputs.items():
         if spec.price:
             steady = [run.steady_inputs[name] for run in runs]

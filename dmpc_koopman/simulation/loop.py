@@ -11,6 +11,7 @@ from dmpc_koopman._common import Array
 from dmpc_koopman.control.controller import Controller, StepStatus
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.data.log import Log
+from dmpc_koopman.simulation.perfect import PerfectController
 from dmpc_koopman.simulation.plant import Plant, Simulation
 from dmpc_koopman.simulation.scenario import Scenario
 
@@ -42,21 +43,26 @@ def open_loop(
 
 
 def closed_loop(
-    controller: Controller, plant: Plant, problem: Problem, scenario: Scenario, u_before: Array
+    controller: Controller | PerfectController,
+    plant: Plant,
+    problem: Problem,
+    scenario: Scenario,
+    u_before: Array,
 ) -> Trajectory:
     """The controller is told which input was really applied, but not of a fault."""
     inputs, outputs, steps = list(problem.inputs), list(problem.outputs), scenario.steps
     y0 = np.array([scenario.initial_outputs.get(name, np.nan) for name in outputs])
     simulation = Simulation(plant, inputs, outputs, problem.control.sample_time, y0)
-    random = np.random.default_rng(scenario.seed)
+    random = np.random.default_rng([scenario.seed, 1])  # apart from the step tests' noise
     noise = simulation.noise * random.standard_normal((steps, len(outputs)))
     stuck_at = scenario.stuck(inputs)
     stuck = np.isfinite(stuck_at)
 
     u, y, statuses, seconds = [u_before], [simulation.y], [], []
     for k in range(steps):
+        seen = simulation.state if isinstance(controller, PerfectController) else y[k] + noise[k]
         start = perf_counter()
-        wanted = controller.step(y[k] + noise[k], u[-1])
+        wanted = controller.step(seen, u[-1])
         seconds.append(perf_counter() - start)
         assert controller.status is not None
         statuses.append(controller.status)

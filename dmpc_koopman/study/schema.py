@@ -19,7 +19,7 @@ from dmpc_koopman._common import suggestion
 from dmpc_koopman.control.problem import Problem, Table
 from dmpc_koopman.identify.options import check_options
 from dmpc_koopman.simulation.builtin import BUILT_IN
-from dmpc_koopman.simulation.scenario import Scenario
+from dmpc_koopman.simulation.scenario import PERFECT, Scenario
 
 if TYPE_CHECKING:
     from dmpc_koopman.models.model import Model
@@ -65,7 +65,7 @@ class ModelSpec(BaseModel):
 
     model_config = ConfigDict(extra="allow", frozen=True)
 
-    kind: str
+    kind: str = "auto"
     label: str = ""
     seed: int = Field(0, ge=0)
 
@@ -125,6 +125,8 @@ class Study(Problem):
     @model_validator(mode="after")
     def _names_exist(self) -> Self:
         equations = [*self.plants, *BUILT_IN]
+        if PERFECT in self.models:
+            raise ValueError(f"models.{PERFECT}: that name is the perfect-model controller's")
         for name, plant in self.plants.items():
             _require(f"plants.{name}.builtin", [plant.builtin], BUILT_IN)
             if name in self.models:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+from dmpc_koopman._parallel import Workers
 from dmpc_koopman.data.design import step_test
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.data.read import read_log
@@ -31,13 +32,21 @@ def study_logs(study: Study) -> tuple[list[Log], list[Log]]:
     return train_logs, test_logs
 
 
-def study_model(study: Study, name: str, train: list[Log], progress: Report | bool) -> Model:
+def study_model(
+    study: Study,
+    name: str,
+    train: list[Log],
+    progress: Report | bool,
+    workers: Workers = None,
+    repeat: int = 0,
+) -> Model:
     spec = study.models[name]
     model = identify(
         train,
         spec.kind,
         sample_time=study.control.sample_time,
-        seed=spec.seed,
+        seed=spec.seed + repeat,
+        workers=workers,
         progress=progress,
         **spec.options,
     )

@@ -1,0 +1,67 @@
+"""How well a model predicts over a controller's horizon, with the estimator running."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dmpc_koopman._common import Array
+from dmpc_koopman.control.estimator import Estimator
+from dmpc_koopman.control.offset_free import OffsetFreeModel
+from dmpc_koopman.control.problem import EstimatorSettings, Problem
+from dmpc_koopman.data.log import Log
+from dmpc_koopman.identify.dataset import as_logs, stretches
+from dmpc_koopman.identify.scoring import Score
+from dmpc_koopman.models.model import Model
+
+_MOST_SAMPLES = 20_000
+
+
+def score_horizon(
+    model: Model,
+    logs: Log | Sequence[Log],
+    horizon: int = 60,
+    estimator: EstimatorSettings | None = None,
+) -> Score:
+    """The errors of predictions 1 to ``horizon`` steps ahead, as (horizon, outputs) arrays.
+
+    A Kalman filter follows the logs, and a prediction starts from each of its estimates, as in
+    the controller. Of long logs, the first 20,000 samples are used.
+
+    Args:
+        estimator: A study's ``estimator``; by default the paper's tuning.
+    """
+    problem = Problem.model_validate(
+        {
+            "inputs": {name: {} for name in model.inputs},
+            "outputs": {name: {} for name in model.outputs},
+            "control": {"sample_time": model.sample_time, "horizon": horizon, "history": 1},
+            "estimator": estimator or {},
+        }
+    )
+    augmented = OffsetFreeModel(model, problem)
+    kalman, runs, room = Estimator(augmented, problem, "kalman"), [], _MOST_SAMPLES
+    for log in as_logs(logs):
+        log = log.select(model.inputs, model.outputs).resample(model.sample_time)
+        for rows in stretches(log):
+            if len(run := log[rows][:room]):
+                runs.append(_predictions(augmented, kalman, run, horizon))
+                room -= len(run)
+    if not runs:
+        raise ValueError("the logs hold no complete sample to start a prediction from")
+    predicted, measured = (np.concatenate(arrays) for arrays in zip(*runs, strict=True))
+    return Score.of(model.outputs, predicted, measured)
+
+
+def _predictions(
+    model: OffsetFreeModel, kalman: Estimator, run: Log, horizon: int
+) -> tuple[Array, Array]:
+    """Predicted and measured outputs, as (starts, horizon, outputs)."""
+    x = np.hstack([kalman.start(run.y[0]), *map(kalman.make_step, run.y[1:], run.u)]).T
+    u = np.pad(run.u, ((0, horizon), (0, 0)), mode="edge")
+    y = np.pad(run.y, ((0, horizon), (0, 0)), constant_values=np.nan)
+    predicted = []
+    for k in range(horizon):
+        x = model.advance(x, u[k : k + len(x)])
+        predicted.append(model.measure(x))
+    measured = [y[k + 1 : k + 1 + len(x)] for k in range(horizon)]
+    return np.stack(predicted, axis=1), np.stack(measured, axis=1)

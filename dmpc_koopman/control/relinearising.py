@@ -1,0 +1,53 @@
+"""A nonlinear model, replaced at each step by its linearisation along the previous plan.
+
+That is one Gauss–Newton iteration for each sample (Diehl's real-time iteration), and leaves one
+convex QP. The matrices reach do-mpc as time-varying parameters.
+"""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from dmpc_koopman._common import Array
+from dmpc_koopman.control.prediction import PredictionModel
+
+
+class Relinearised:
+    """Each stage has three maps that are affine in w = [x u 1]: to x⁺, to y and to y⁺."""
+
+    def __init__(self, model: PredictionModel) -> None:
+        self._model = model
+        n, m, p = model.n_x, model.n_u, len(model.outputs)
+        used = np.ones((n + 2 * p, n + m + 1), dtype=bool)
+        used[:n, :-1] = _dependence(model._rhs.cat, ca.vertcat(model.x.cat, model.u.cat))
+        used[n : n + p, n:-1] = False
+        self._columns, self._rows = np.nonzero(used.T)  # in CasADi's order
+        self._sparsity = ca.Sparsity.triplet(
+            *used.shape, self._rows.tolist(), self._columns.tolist()
+        )
+        self.size = len(self._rows)
+
+    def maps(self, entries: Any, x: Any, u: Any) -> list[Any]:
+        """x⁺, y and y⁺ as expressions of one stage's parameters."""
+        n, p = x.numel(), len(self._model.outputs)
+        values = ca.mtimes(ca.SX(self._sparsity, entries), ca.vertcat(x, u, 1))
+        return ca.vertsplit(values, [0, n, n + p, n + 2 * p])
+
+    def entries(self, x0: Array, u: Array) -> Array:
+        """Those parameters for each stage, and zeros for the terminal one."""
+        x, A, B, y, C = self._model.linearise(x0, u)
+        step = np.concatenate([A, B], axis=2)
+        output = np.concatenate([C[:-1], np.zeros((*C[1:].shape[:2], u.shape[1]))], axis=2)
+        slopes = np.concatenate([step, output, C[1:] @ step], axis=1)
+        offsets = (
+            np.hstack([x[1:], y[:-1], y[1:]])[..., None]
+            - slopes @ np.hstack([x[:-1], u])[..., None]
+        )
+        entries = np.zeros((len(x), self.size))
+        entries[:-1] = np.concatenate([slopes, offsets], axis=2)[:, self._rows, self._columns]
+        return entries
+
+
+def _dependence(expression: Any, symbols: Any) -> Array:
+    return ca.DM.ones(ca.jacobian_sparsity(expression, symbols)).full()

@@ -1,0 +1,116 @@
+"""Bilinear Koopman models, as the mean of a few small members.
+
+Members that start from different weights err differently away from the data, and their mean is
+again one bilinear model, with block-diagonal matrices.
+"""
+
+from collections.abc import Sequence
+from copy import copy
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from dmpc_koopman._common import Array
+from dmpc_koopman.identify.dataset import Dataset
+from dmpc_koopman.identify.member import Member, Parts
+from dmpc_koopman.identify.options import BilinearOptions
+from dmpc_koopman.identify.progress import Report
+from dmpc_koopman.identify.validation import FOLDS, folds, recorded, rms_error
+from dmpc_koopman.models.model import Model
+from dmpc_koopman.models.network import Network, NetworkBuilder
+
+MAX_WEIGHTS = 2000  # of one member; a step takes their square in time
+
+_RIDGES = 10 ** np.arange(-2, -7.1, -0.5)
+_CORRELATED = 25  # samples over which simulation errors are taken to move together
+_MARGIN = 0.05  # of the inputs' training range, on each side
+
+
+def fit_bilinear(data: Dataset, options: BilinearOptions, seed: int, report: Report) -> Model:
+    """Choose the ridge by cross-validation, then carry each member on to all the data."""
+    sizes = member_sizes(data, options)
+    if (weights := member_weights(data, options)) > MAX_WEIGHTS:
+        raise ValueError(
+            f"koopman-bilinear would fit {weights} weights at once, and the limit is "
+            f"{MAX_WEIGHTS}; use fewer signals, or another kind"
+        )
+    low, high = map(data.input_scaler.standardise, (data.input_scaler.low, data.input_scaler.high))
+    box = np.array([low - _MARGIN * (high - low), high + _MARGIN * (high - low)])
+    rng, slots = np.random.default_rng(seed), np.arange(max(FOLDS, len(sizes))) % len(sizes)
+    members = [Member(data, sizes[slot], box, options, rng) for slot in slots]
+    members, ridge, errors = _descend(members, data, options, report)
+
+    report("Bilinear model, settling on all the data", 0.85)
+    windows = data.windows(data.spread(options.window), options.window)
+    costs = np.array([member.fit(windows, ridge, 20, 2e-3) for member in members])
+    kept = [np.where(slots == slot, costs, np.inf).argmin() for slot in range(len(sizes))]
+    info = {"ridge": ridge, "members": len(kept), "validation_errors": recorded(errors)}
+    return _mean_model(data, [members[i].parts for i in kept], box).noting(**info)
+
+
+def member_sizes(data: Dataset, options: BilinearOptions) -> list[int]:
+    largest = max(8, data.y.shape[1] + 2)
+    total = options.latent_size or FOLDS * largest
+    count = options.members or -(-total // largest)
+    return [len(states) for states in np.array_split(np.arange(total), min(count, total))]
+
+
+def member_weights(data: Dataset, options: BilinearOptions) -> int:
+    n = member_sizes(data, options)[0]
+    return (n + 1) * (n * (1 + data.u.shape[1]) + 2 * data.y.shape[1] + options.decoder_size)
+
+
+def _descend(
+    members: list[Member], data: Dataset, options: BilinearOptions, report: Report
+) -> tuple[list[Member], float, list[float]]:
+    """Lower the ridge step by step, each member on a fold of its own, while validation allows.
+
+    Hidden blocks have trained neighbours, so validation notices overfitting late. The descent
+    therefore also ends at the ridge that a unit prior on θ calls for: the variance of the errors
+    over the number of independent ones.
+    """
+    splits = folds(data)
+    training = [
+        f.training.windows(f.training.spread(options.window), options.window) for f in splits
+    ]
+    independent, least = np.isfinite(data.y).sum() / _CORRELATED, np.inf
+    chosen, misses = (members, _RIDGES[0], [np.inf] * FOLDS), 0
+    for done, ridge in enumerate(_RIDGES):
+        errors = []
+        for i, member in enumerate(members):
+            member.fit(training[i % FOLDS], ridge, 10, 5e-3)
+            validation = splits[i % FOLDS].validation
+            errors.append(rms_error(member.predict(validation), validation))
+        error = float(np.mean(errors))
+        report(f"Bilinear model, validation error {error:.4f}", 0.8 * (done + 1) / len(_RIDGES))
+        least, misses = min(least, error), misses + 1
+        if error <= 1.03 * least:
+            chosen, misses = ([copy(member) for member in members], float(ridge), errors[:FOLDS]), 0
+        if misses == 2 or ridge / 2 < least**2 / independent:
+            break
+    return chosen
+
+
+def _mean_model(data: Dataset, members: Sequence[Parts], box: Array) -> Model:
+    F, E, C, W, V = zip(*members, strict=True)
+    laws = [block_diag(*(f[:, a, :-1] for f in F)) for a in range(F[0].shape[1])]
+    pushes, start = np.vstack([f[..., -1] for f in F]), np.vstack(E)
+
+    decoder = NetworkBuilder(len(start))
+    weight, bias = np.hstack([c[:, :-1] for c in C]), sum(c[:, -1] for c in C)
+    direct = decoder.add("linear", 0, weight=weight / len(C), bias=bias / len(C))
+    if W[0].size:
+        weight, bias = block_diag(*(w[:, :-1] for w in W)), np.hstack([w[:, -1] for w in W])
+        hidden = decoder.add("tanh", decoder.add("linear", 0, weight=weight, bias=bias))
+        bent = decoder.add("linear", hidden, weight=np.hstack(V) / len(V), bias=np.zeros(len(C[0])))
+        decoder.add("add", direct, bent)
+    return data.model(
+        kind="koopman-bilinear",
+        A=laws[0],
+        N=np.array(laws[1:]),
+        input_box=box,
+        B=pushes[:, 1:],
+        drift=pushes[:, 0],
+        encoder=Network.affine(start[:, :-1], start[:, -1]),
+        decoder=decoder.build(),
+    )

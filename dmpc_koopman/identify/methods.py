@@ -1,0 +1,29 @@
+"""Fitting one kind of model. Each method imports its libraries only when it is used."""
+
+from dataclasses import asdict
+from importlib import import_module
+
+from dmpc_koopman.identify.dataset import Dataset
+from dmpc_koopman.identify.options import Options
+from dmpc_koopman.identify.progress import Report
+from dmpc_koopman.models.model import Model
+
+# A module of this folder, whose function fit_<module> takes (data, options, seed, report).
+_MODULES = {
+    "n4sid": "n4sid",
+    "edmd": "edmd",
+    "koopman-linear": "koopman",
+    "koopman-nonlinear": "koopman",
+    "koopman-bilinear": "bilinear",
+}
+
+
+def fit(kind: str, data: Dataset, options: Options, seed: int, report: Report) -> Model:
+    """On one thread, so that sums keep their order and a seed repeats its result anywhere."""
+    from threadpoolctl import threadpool_limits
+
+    method = getattr(import_module(f"{__package__}.{_MODULES[kind]}"), f"fit_{_MODULES[kind]}")
+    with threadpool_limits(1):
+        model: Model = method(data, options, seed, report)
+    settings = {k: list(v) if isinstance(v, tuple) else v for k, v in asdict(options).items()}
+    return model.noting(seed=seed, options=settings)
