@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dmpc_koopman._common import PathLike, suggestion
+from dmpc_koopman._common import Array, PathLike, suggestion
 from dmpc_koopman.data.log import Log
+from dmpc_koopman.data.options import read_options
 
 
 def read_log(
@@ -15,10 +17,13 @@ def read_log(
     inputs: Sequence[str],
     outputs: Sequence[str],
     *,
-    time: str = "time",
-    sample_time: float | None = None,
+    disturbances: Sequence[str] = (),
+    **options: Any,
 ) -> Log:
     """Read evenly spaced samples. Without a time column in seconds, give ``sample_time``."""
+    settings = read_options(options)
+    time, sample_time = str(settings.time or "time"), settings.sample_time
+    inputs = [*inputs, *disturbances]
     try:
         table = pd.read_csv(source, skipinitialspace=True)
     except ValueError as error:
@@ -41,3 +46,10 @@ def read_log(
     return Log(
         u=u, y=y, sample_time=sample_time, inputs=inputs, outputs=outputs, name=Path(source).name
     )
+
+
+def read_series(source: PathLike, column: str, **options: Any) -> tuple[Array, Array]:
+    """Seconds from the first row, and the values of one column."""
+    table = pd.read_csv(source, skipinitialspace=True)
+    seconds = table[read_options(options).time or "time"].to_numpy(dtype=float)
+    return seconds - seconds[0], table[column].to_numpy(dtype=float)
