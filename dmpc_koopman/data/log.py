@@ -8,6 +8,10 @@ import numpy as np
 from dmpc_koopman._common import Array, as_samples, frozen, whole_ratio
 
 
+class LogWarning(UserWarning):
+    """Something in a log was dropped, guessed or set missing."""
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Log:
     """Inputs ``u`` and outputs ``y`` as (samples, signals) arrays in physical units.

@@ -19,8 +19,8 @@ class ReadOptions(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-    time: str | tuple[str, str] | None = Field(
-        None, description="The time column, or the date and time columns."
+    time: str | tuple[str, str] | Literal[False] | None = Field(
+        None, description="The time column, or the date and time columns; false for none."
     )
     time_unit: Literal["ms", "s", "min", "h", "d", "excel"] | None = Field(
         None, description="The unit of a time column of numbers; 'excel' for date serials."

@@ -1,55 +1,92 @@
-"""Reading a log from a CSV file."""
+"""Reading a log as its instrument or historian wrote it."""
 
-from collections.abc import Sequence
-from pathlib import Path
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from dmpc_koopman._common import Array, PathLike, suggestion
-from dmpc_koopman.data.log import Log
+from dmpc_koopman._common import Array
+from dmpc_koopman.data.formats import Source, source_name
+from dmpc_koopman.data.grid import on_grid
+from dmpc_koopman.data.log import Log, LogWarning
 from dmpc_koopman.data.options import read_options
+from dmpc_koopman.data.recording import Recording, record
 
 
 def read_log(
-    source: PathLike,
+    source: Source,
     inputs: Sequence[str],
     outputs: Sequence[str],
     *,
     disturbances: Sequence[str] = (),
     **options: Any,
 ) -> Log:
-    """Read evenly spaced samples. Without a time column in seconds, give ``sample_time``."""
+    """Read a file, a pandas frame or several ``.mat`` files onto a uniform grid.
+
+    Measured ``disturbances`` follow the inputs in ``Log.inputs``. ``options`` are the fields of
+    ``ReadOptions``. One ``LogWarning`` counts whatever was dropped, guessed or set missing.
+
+    >>> import pandas as pd
+    >>> frame = pd.DataFrame({"Time [min]": [0, 1, 2], "Q": [0, 5, 5], "T [°C]": [20, 20, 21]})
+    >>> read_log(frame, ["Q"], ["T"])
+    Log(3 samples at 60 s; inputs Q; outputs T)
+    """
     settings = read_options(options)
-    time, sample_time = str(settings.time or "time"), settings.sample_time
-    inputs = [*inputs, *disturbances]
-    try:
-        table = pd.read_csv(source, skipinitialspace=True)
-    except ValueError as error:
-        raise ValueError(f"{source} is not a CSV table: {str(error).strip()}") from error
-
-    def column(name: str) -> np.ndarray:
-        if name not in table:
-            raise ValueError(f"{source} has no column {name!r}; {suggestion(name, table.columns)}")
-        try:
-            return table[name].to_numpy(dtype=float)
-        except ValueError as error:
-            raise ValueError(f"{source}, column {name!r}: {error}") from error
-
-    u, y = (np.column_stack([column(name) for name in names]) for names in (inputs, outputs))
-    if sample_time is None:
-        steps = np.diff(column(time))
-        if len(steps) == 0 or not np.allclose(steps, steps[0], rtol=1e-3):
-            raise ValueError(f"{source}, column {time!r}: the samples are not evenly spaced")
-        sample_time = float(steps.mean())
+    inputs, outputs = [*as_names(inputs), *as_names(disturbances)], as_names(outputs)
+    with naming(source) as name:
+        if not inputs or not outputs:
+            raise ValueError("name at least one input and one output")
+        recording = record(source, settings, [*inputs, *outputs])
+        _require_time(recording)
+        units = {key: signal.unit for key, signal in recording.signals.items() if signal.unit}
+        grid = on_grid(recording, inputs, settings)
+    u, y = (np.column_stack([grid.values.pop(key) for key in keys]) for keys in (inputs, outputs))
+    _warn(name, recording.notes)
     return Log(
-        u=u, y=y, sample_time=sample_time, inputs=inputs, outputs=outputs, name=Path(source).name
+        u=u, y=y, sample_time=grid.step, inputs=inputs, outputs=outputs, units=units, name=name
     )
 
 
-def read_series(source: PathLike, column: str, **options: Any) -> tuple[Array, Array]:
-    """Seconds from the first row, and the values of one column."""
-    table = pd.read_csv(source, skipinitialspace=True)
-    seconds = table[read_options(options).time or "time"].to_numpy(dtype=float)
-    return seconds - seconds[0], table[column].to_numpy(dtype=float)
+def read_series(source: Source, column: str, **options: Any) -> tuple[Array, Array]:
+    """Seconds from the first row and the values of one column, such as a tariff; not gridded.
+
+    A row without a value is left out, and counted in a ``LogWarning``.
+    """
+    settings = read_options(options)
+    with naming(source) as name:
+        recording = record(source, settings, [column])
+        if len(recording.alive) > 1:
+            _require_time(recording)
+    _warn(name, recording.notes)
+    signal = recording.signals[column]
+    known = np.isfinite(signal.values)
+    return signal.times[known] - recording.alive[0], signal.values[known]
+
+
+def as_names(names: Sequence[str]) -> list[str]:
+    return [names] if isinstance(names, str) else [str(name) for name in names]
+
+
+@contextmanager
+def naming(source: Source) -> Iterator[str]:
+    """Yield the name of the source, and put it in front of any complaint, on one line."""
+    name = source_name(source)
+    try:
+        yield name
+    except ValueError as error:
+        raise ValueError(f"{name}: {' '.join(str(error).split())}") from error
+
+
+def _require_time(recording: Recording) -> None:
+    if not recording.timed:
+        raise ValueError(
+            "no time column was found; give the seconds between rows as sample_time, "
+            "or name the column with time"
+        )
+
+
+def _warn(name: str, notes: list[str]) -> None:
+    if notes:
+        warnings.warn(f"{name}: {'; '.join(notes)}", LogWarning, stacklevel=3)
