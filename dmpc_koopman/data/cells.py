@@ -35,7 +35,7 @@ class Numbers:
     def __init__(self, table: Table, options: ReadOptions) -> None:
         self.table, self.options = table, options
         texts = (some(cells, 50) for cells in table.columns.values() if is_text(cells))
-        self.marks = {mark for sample in texts if (mark := _evident_mark(sample))}
+        self.marks = table.marks | {mark for sample in texts if (mark := evident_mark(sample))}
 
     def read(self, name: str, cells: Cells) -> Array:
         """The values, with NaN for whatever is not a finite number."""
@@ -62,7 +62,7 @@ class Numbers:
             self.table.units.setdefault(name, unit)
             cells = pc.replace_substring_regex(cells, rf"[\s\x{{a0}}]*\Q{unit}\E$", "")
             sample = some(cells)
-        mark = self.options.decimal or _evident_mark(sample) or self._mark(name, cells)
+        mark = self.options.decimal or evident_mark(sample) or self._mark(name, cells)
         if mark == ".":
             with suppress(pa.ArrowInvalid):
                 return cells.cast(pa.float64())
@@ -77,7 +77,7 @@ class Numbers:
     def _mark(self, name: str, cells: Cells) -> str:
         """The decimal mark of a column whose sampled cells do not show it."""
         marked = some(cells.filter(pc.match_substring_regex(cells, r"^[-+−]?\d+[.,]\d+$")))
-        if own := _evident_mark(marked):
+        if own := evident_mark(marked):
             return own
         if not marked:
             return "," if self.marks == {","} else "."
@@ -107,7 +107,7 @@ def matches(choices: Sequence[float | str], cells: Cells, values: Array) -> Mask
     return found
 
 
-def _evident_mark(sample: list[str]) -> str | None:
+def evident_mark(sample: list[str]) -> str | None:
     """The decimal mark that most cells show beyond doubt."""
     pattern = re.compile(r"[-+−]?(?:\d{1,3}(?:([.,' ])\d{3})+|\d*)([.,])\d+(?:[eE][-+]?\d+)?")
     votes = Counter(

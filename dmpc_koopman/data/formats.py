@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 import pyarrow as pa
@@ -19,7 +19,7 @@ from dmpc_koopman.data.options import MAX_FILE_BYTES, MAX_WORKBOOK_BYTES, ReadOp
 from dmpc_koopman.data.table import Cells, Table, check_size, named
 from dmpc_koopman.data.text import read_text
 
-Source = PathLike | pd.DataFrame | Sequence[PathLike] | Mapping[str, PathLike]
+Source: TypeAlias = PathLike | pd.DataFrame | Sequence[PathLike] | Mapping[str, PathLike]
 
 
 def source_name(source: Source) -> str:
@@ -66,7 +66,7 @@ def _files(source: Source) -> list[tuple[str | None, Path]]:
         return [file for path in source for file in _files(path)]
     path = Path(source).expanduser()
     matches = [] if path.exists() else sorted(glob.glob(str(path)))  # noqa: PTH207
-    return [(None, Path(match)) for match in matches or [path]]
+    return [(None, Path(match)) for match in matches or [str(path)]]
 
 
 def _start(path: Path) -> bytes:
@@ -119,7 +119,7 @@ def _excel(path: Path, options: ReadOptions, wanted: Sequence[str]) -> Table:
         sheet = options.sheet or _sheet(book, wanted, table)
         if sheet not in book.sheet_names:
             raise ValueError(f"there is no sheet {sheet!r}; {suggestion(sheet, book.sheet_names)}")
-        cells = book.parse(sheet, header=None, dtype=object, na_filter=False)
+        cells = pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False)
     rows = (JOINT.join(map(_written, row)) for row in cells.itertuples(index=False))
     return tabulate(enumerate(rows, 1), table, options, wanted)
 
@@ -136,7 +136,7 @@ def _sheet(book: pd.ExcelFile, wanted: Sequence[str], table: Table) -> str:
     """The first sheet that has the most of the wanted names, and then the most cells."""
 
     def merit(name: str) -> tuple[int, int]:
-        top = book.parse(name, header=None, nrows=30).stack().dropna()
+        top = pd.read_excel(book, name, header=None, nrows=30).stack().dropna()
         text = " ".join(map(str, top))
         return sum(signal in text for signal in wanted), len(top)
 

@@ -136,7 +136,7 @@ def _gaps(times: Array, max_gap: float | None) -> Array:
 
 def _with_corrupt(signal: Signal, recording: Recording) -> tuple[Array, Array]:
     """The signal with a missing sample wherever a line was lost."""
-    lost = [] if signal.sparse else np.setdiff1d(recording.corrupt, signal.times)
+    lost = np.empty(0) if signal.sparse else np.setdiff1d(recording.corrupt, signal.times)
     places = np.searchsorted(signal.times, lost)
     return np.insert(signal.times, places, lost), np.insert(signal.values, places, np.nan)
 
@@ -171,12 +171,12 @@ def _held(
     """The value in the middle of each step, or the mean over it if the log is faster."""
     times, values = _with_corrupt(signal, recording)
     if signal.sparse and not _periodic(times):  # written on change: valid while the logger runs
-        pace = np.median(np.diff(recording.alive))
+        pace = float(np.median(np.diff(recording.alive)))
         silences = np.r_[gaps[:, 0], np.inf]
         ends = silences[np.searchsorted(silences, times)] + pace
         ends = np.minimum(ends, np.r_[times[1:], grid[-1] + step])
     else:
-        pace = np.median(np.diff(times)) if len(times) > 1 else step
+        pace = float(np.median(np.diff(times))) if len(times) > 1 else step
         ends = np.r_[times[1:], times[-1] + pace]
         long = ends - times > _longest(signal.times, max_gap)
         ends[long] = times[long] + pace

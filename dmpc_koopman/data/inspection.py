@@ -89,7 +89,7 @@ def inspect_log(
         guessed=guessed,
         suggested_multiple=multiple,
         suggested_sample_time=step and float(f"{step * multiple:.12g}"),
-        warnings=[*_weak(values, inputs, outputs), *_collinear(values, inputs)],
+        warnings=[*_weak(values, inputs, outputs, guessed), *_collinear(values, inputs)],
         notes=recording.notes,
     )
 
@@ -117,6 +117,11 @@ def _stepped(values: Array) -> bool:
     return bool(np.median(moves) > 0.1 * np.ptp(_known(values)))
 
 
+def _counter(values: Array) -> bool:
+    moves = _moves(values)
+    return len(moves) > 0.3 * len(values) and bool(np.isclose(moves, np.median(moves)).mean() > 0.9)
+
+
 def _roles(
     signals: dict[str, Signal], inputs: list[str], outputs: list[str]
 ) -> tuple[list[str], list[str]]:
@@ -126,8 +131,8 @@ def _roles(
         for name, signal in signals.items()
         if name not in inputs + outputs
         and not _NEITHER.search(name)
-        and len(moves := _moves(signal.values))
-        and not (len(moves) > 0.3 * len(signal.values) and np.ptp(moves) < 1e-6 * moves[0])
+        and len(_moves(signal.values))
+        and not _counter(signal.values)
     ]
     if not inputs:
         inputs = [
@@ -141,7 +146,12 @@ def _roles(
     return inputs, outputs or [name for name in rest if _OUTPUT.search(name)] or rest
 
 
-def _weak(values: dict[str, Array], inputs: list[str], outputs: list[str]) -> Iterator[str]:
+def _weak(
+    values: dict[str, Array], inputs: list[str], outputs: list[str], guessed: bool
+) -> Iterator[str]:
+    others = (name for name in values if name not in inputs + outputs)
+    if guessed and (constant := [name for name in others if len(_moves(values[name])) == 0]):
+        yield f"constant, so of no use as input or output: {', '.join(constant)}"
     for name in inputs + outputs:
         role, known = "input" if name in inputs else "output", _known(values[name])
         moves = abs(_moves(known))

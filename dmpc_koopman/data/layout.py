@@ -3,27 +3,41 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import chain, islice
+from dataclasses import dataclass, replace
+from itertools import chain, dropwhile, islice
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from dmpc_koopman.data.cells import evident_mark
 from dmpc_koopman.data.options import ReadOptions
-from dmpc_koopman.data.table import CORRUPT, Table, check_size, counted, named, split_unit, tidy
+from dmpc_koopman.data.table import (
+    CORRUPT,
+    Cells,
+    Table,
+    check_size,
+    counted,
+    is_text,
+    named,
+    some,
+    split_unit,
+    tidy,
+)
 from dmpc_koopman.data.times import is_time_name
 
 Row = tuple[int, str]  # a line number, and the cells joined by JOINT
 
 JOINT = "\x1f"
 HEAD = 400  # rows in which the header is sought
-_CHUNK = 500_000  # cells split at a time
+_CHUNK = 200_000  # cells split at a time
 _DATUM = re.compile(
-    r"[-+−(]?[$€£]?[.,]?\d([\d.,'’\s]*\d)?\.?([eEdD][-+]?\d+)?\)?\s?(%|€|°[CF])?"  # a number
-    r"|\d{1,4}([-./]\d\d?[-./]\d{1,4}|:\d\d?)([T\s:.,+-][\d\sT:.,+-]*)?([AP]M|Z|[A-Z]{1,3}T|UTC)?"
-    r"|(\w{3,9},? )?(\d\d?[- ][a-z]{3,9}[- ]|[a-z]{3,9} \d\d?,? )\d{2,4}([\s,][\d\s:.]*([AP]M)?)?"
-    r"|nan|true|false",
+    r"[-+−(]?[$€£]?[.,]?\d+(['’ \xa0\u202f]\d{3}|[.,]\d+)*\.?([eEdD][-+]?\d+)?\)?"  # a number
+    r"( ?(%|€|°[CF]))?"
+    r"|\d{1,4}([-./]\d\d?[-./]\d{1,4}|:\d\d?)"  # a date or a time
+    r"([T :.,+-][\d T:.,+\u202f-]*)?([AP]M|Z|[A-Z]{1,3}T|UTC)?"
+    r"|(\w{3,9},? )?(\d\d?[- ][a-z]{3,9}[- ]|[a-z]{3,9} \d\d?,? )\d{2,4}([ ,][\d :.]*([AP]M)?)?"
+    r"|nan|bad|true|false",
     re.IGNORECASE,
 )
 _UNIT = re.compile(
@@ -50,31 +64,67 @@ def tabulate(
     rows: Iterable[Row], table: Table, options: ReadOptions, wanted: Sequence[str]
 ) -> Table:
     """Fill ``table`` from rows. The ``wanted`` names help to tell the header from a title."""
-    rows = (row for row in rows if row[0] > options.skip_rows)
+    rows = dropwhile(lambda row: row[0] <= options.skip_rows, rows)
     head = list(islice(rows, HEAD))
     layout = _layout([text for _, text in head], wanted)
+    if layout.header is None and len(options.columns or ()) == head[-1][1].count(JOINT) + 1:
+        layout = replace(layout, labels=list(options.columns or ()))  # the last may start empty
     above = [text for _, text in head[: layout.start] if text.replace(JOINT, "").strip()]
     if titles := len(above) - (layout.header is not None) - bool(layout.units):
         table.notes.append(f"skipped {counted(titles, 'line')} of text above the data")
 
-    width = len(layout.labels)
     body = _even(chain(head[layout.start :], rows), layout, table)
-    chunks: list[list[pa.Array]] = [[] for _ in range(width)]
-    lines = []
-    while chunk := list(islice(body, max(1, _CHUNK // width))):
-        lines.append(np.array([number for number, _ in chunk]))
-        check_size(sum(map(len, lines)), width)
-        cells = pc.split_pattern(pa.array([text for _, text in chunk]), JOINT).flatten()
-        cells = pc.utf8_trim(cells, " \t\xa0\u200b\ufeff\x1a")
-        cells = pc.if_else(pc.equal(cells, ""), None, cells)
-        for i, column in enumerate(chunks):
-            column.append(cells.take(np.arange(i, len(cells), width)))
-    table.lines = np.concatenate(lines)
-    table.fill(named(layout.labels, options.columns), [pa.chunked_array(c) for c in chunks])
+    labels = named(layout.labels, options.columns)
+    table.fill(labels, _columns(body, len(labels), table, options.decimal))
     for name, unit in zip(table.columns, layout.units, strict=False):
         if unit := re.sub(r"^[\[(](.*)[\])]$", r"\1", unit).strip("- "):
             table.units.setdefault(name, unit)
     return table
+
+
+def _columns(rows: Iterator[Row], width: int, table: Table, decimal: str | None) -> list[Cells]:
+    """Columns as text, but in a long file as doubles where possible, to spare memory."""
+    columns: list[list[pa.Array]] = [[] for _ in range(width)]
+    marks: list[str | None] = []
+    lines = []
+    while chunk := list(islice(rows, max(1, _CHUNK // width))):
+        numbers, texts = zip(*chunk, strict=True)
+        lines.append(np.array(numbers))
+        check_size(sum(map(len, lines)), width)
+        cells = pc.split_pattern(pa.array(texts, pa.string()), JOINT).flatten()
+        cells = pc.utf8_trim(cells, " \t\xa0\u200b\ufeff\x1a\x00")
+        cells = pc.if_else(pc.equal(cells, ""), None, cells)
+        for i, column in enumerate(columns):
+            part = cells.take(np.arange(i, len(cells), width))
+            if not column:
+                marks.append(evident_mark(some(part, 50)))
+            column.append(_doubles(part, marks[i], decimal) if column else part)
+    table.lines, table.marks = np.concatenate(lines), {mark for mark in marks if mark}
+    return [_joined(parts, mark, decimal) for parts, mark in zip(columns, marks, strict=True)]
+
+
+def _doubles(cells: pa.Array, mark: str | None, decimal: str | None) -> pa.Array:
+    """The cells as doubles if all are plain numbers with this mark, or else as they are."""
+    if mark is None or decimal not in (None, mark) or not is_text(cells):
+        return cells
+    if mark == "," and pc.any(pc.match_substring(cells, ".")).as_py():
+        return cells
+    try:
+        return (cells if mark == "." else pc.replace_substring(cells, ",", ".")).cast(pa.float64())
+    except pa.ArrowInvalid:
+        return cells
+
+
+def _joined(parts: list[pa.Array], mark: str | None, decimal: str | None) -> Cells:
+    """One column of one type. A double survives the way back to text exactly."""
+    if len(parts) > 1 and not any(map(is_text, parts[1:])):
+        parts[0] = _doubles(parts[0], mark, decimal)
+    if any(map(is_text, parts)):
+        parts[:] = [
+            part if is_text(part) else pc.replace_substring(part.cast(pa.string()), ".", mark)
+            for part in parts
+        ]
+    return pa.chunked_array(parts)
 
 
 def _layout(head: list[str], wanted: Sequence[str]) -> _Layout:
@@ -108,7 +158,7 @@ def _layout(head: list[str], wanted: Sequence[str]) -> _Layout:
     ]
     header = max(candidates, key=lambda i: (*_merit(rows[i], wanted, used), i), default=None)
     below = 0 if header is None else header + 1
-    start = next(i for i in range(below, solid + 1) if is_data(rows[i]) or i == solid)
+    start = next(i for i in range(below, solid + 1) if counts(rows[i])[0])
     if header is None:
         return _Layout([""] * used, [], None, start, used)
 
@@ -126,7 +176,8 @@ def _layout(head: list[str], wanted: Sequence[str]) -> _Layout:
             f"the header has {counted(len(labels), 'name')}, but the rows have {used} cells; "
             "set separator, or pass over the header with skip_rows and set columns"
         )
-    units = next((row for row in rows[below:start] if _is_units(row)), [])
+    between = [row for row in rows[below:start] if len(row) >= used and any(row)]
+    units = next((row for row in between if _is_units(row) or max(map(len, row)) <= 8), [])
     return _Layout(labels, units, head[header], start, min(usual, len(labels)))
 
 

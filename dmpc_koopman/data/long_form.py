@@ -9,8 +9,9 @@ import pyarrow.compute as pc
 
 from dmpc_koopman.data.cells import Numbers, matches
 from dmpc_koopman.data.options import ReadOptions
-from dmpc_koopman.data.table import CORRUPT, Mask, Table, find, flags, is_text, some
+from dmpc_koopman.data.table import CORRUPT, Mask, Table, find, flags, is_text, some, tidy
 
+_MAX_TAGS = 10_000
 _TAG = r"(var|tag|point|item|signal|sensor|channel)(name|id)?|variable|name|parameter"
 _VALUE = r"(var|tag)?value|val|wert|reading"
 _QUALITY = r"validity|quality|status|qualität"
@@ -50,9 +51,11 @@ def tags(form: LongForm, table: Table) -> tuple[dict[int, str], np.ndarray]:
     coded = cells.combine_chunks().dictionary_encode()
     status = flags(pc.match_substring_regex(cells, r"^\$.*\$$"))
     table.note_rows(status, "of logger status skipped")
-    labels = enumerate(coded.dictionary.to_pylist())
-    found = {i: label for i, label in labels if not re.fullmatch(rf"\$.*\$|{CORRUPT}", label)}
-    return found, np.array(coded.indices)
+    labels, codes = np.unique([tidy(x) for x in coded.dictionary.to_pylist()], return_inverse=True)
+    if len(labels) > _MAX_TAGS:
+        raise ValueError(f"column {form.tag!r} has over {_MAX_TAGS} tags; check tag_column")
+    found = {i: str(x) for i, x in enumerate(labels) if not re.fullmatch(rf"\$.*\$|{CORRUPT}", x)}
+    return found, codes[coded.indices]
 
 
 def good_rows(form: LongForm, numbers: Numbers) -> Mask:

@@ -24,7 +24,6 @@ from dmpc_koopman.data.table import (
     short_names,
     some,
     split_unit,
-    tidy,
 )
 from dmpc_koopman.data.times import read_seconds, time_columns
 
@@ -61,7 +60,7 @@ def record(
         raise ValueError("there are no rows of data")
     numbers, form = Numbers(table, options), long_form(table, options, list(wanted))
     labels, groups = tags(form, table) if form else ({}, np.zeros(len(table)))
-    codes = dict(zip(short_names([tidy(label) for label in labels.values()]), labels, strict=True))
+    codes = dict(zip(short_names(list(labels.values())), labels, strict=True))
     table.units |= {name: split_unit(labels[code])[1] for name, code in codes.items()}
     names, kind = (list(codes), "tag") if form else (list(table.columns), "column")
     asked = {find(name, names, table.units, kind): name for name in wanted}
@@ -120,7 +119,8 @@ def _seconds(recording: Recording, numbers: Numbers, groups: Array, form: LongFo
     if table.sample_time and options.sample_time not in (None, table.sample_time):
         table.notes.append(f"the file states a step of {table.sample_time:g} s")
     recording.timed = step is not None
-    seconds = np.arange(len(table)) * float(step or 1)
+    seconds = np.arange(len(table), dtype=np.float64)
+    seconds *= step or 1
     filled = np.flatnonzero(~empty & ~corrupt)
     seconds[filled[-1] + 1 if len(filled) else 1 :] = np.nan
     return seconds
@@ -205,7 +205,7 @@ def _signal(
     times, values = _without_repeats(name, times, values, notes)
     if np.array_equal(times, seconds):
         times = seconds  # one array for all the columns of a plain table
-    return Signal(times, values, numbers.table.units.get(name, ""), long or sparse)
+    return Signal(times, values, numbers.table.units.get(name, ""), bool(long or sparse))
 
 
 def _without_repeats(

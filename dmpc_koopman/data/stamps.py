@@ -58,12 +58,18 @@ def stamp_kind(cells: Cells) -> str | None:
 
 def stamp_seconds(cells: Cells, table: Table, options: ReadOptions, groups: Array) -> Array:
     """Seconds from the earliest day. ``groups`` tells the tags of a long-form log apart."""
-    parts = pc.extract_regex(cells, _STAMP).combine_chunks()
-    dates = pc.struct_field(parts, "date").fill_null("?").dictionary_encode()
+    parts = pc.extract_regex(cells, _STAMP)
+    dates = pc.struct_field(parts, "date").fill_null("?").dictionary_encode().combine_chunks()
     clock, texts = _clock(parts), dates.dictionary.to_pylist()
     if stamp_kind(cells) == "clock":
-        return _past_midnight(np.where(flags(pc.equal(dates, "")), clock, np.nan), table)
-    zones = pc.struct_field(parts, "zone").fill_null("").dictionary_encode()
+        clock = _past_midnight(np.where(flags(pc.equal(dates, "")), clock, np.nan), table)
+        if not flags(pc.not_equal(pc.struct_field(parts, "s"), "")).any():
+            if options.time_unit == "s":
+                return clock / 60
+            if (abs(np.diff(clock)) < 900).any():
+                table.notes.append("took the times for hh:mm (for mm:ss, set time_unit to 's')")
+        return clock
+    zones = pc.struct_field(parts, "zone").fill_null("").dictionary_encode().combine_chunks()
     offsets = np.array([_offset(zone) for zone in zones.dictionary.to_pylist()])[zones.indices]
 
     def reading(day_first: bool) -> Array:
@@ -90,7 +96,7 @@ def stamp_seconds(cells: Cells, table: Table, options: ReadOptions, groups: Arra
     return local
 
 
-def _clock(parts: pa.StructArray) -> Array:
+def _clock(parts: Cells) -> Array:
     def number(name: str) -> Array:
         text = pc.replace_substring(pc.struct_field(parts, name), ",", ".")
         return np.asarray(pc.if_else(pc.equal(text, ""), "0", text).cast(pa.float64())).copy()
@@ -191,7 +197,7 @@ def _evident_changes(local: Array, groups: Array, table: Table) -> Array:
         {(t // HOUR * HOUR, s <= 0) for t, s in zip(times[1:][jumps], steps[jumps], strict=True)}
     ):
         when = pd.Timestamp(hour, unit="s")
-        if when.dayofweek != 6 or when.hour > 4 or when.month not in (3, 4, 9, 10, 11):
+        if when.day_of_week != 6 or when.hour > 4 or when.month not in (3, 4, 9, 10, 11):
             continue
         if back:
             twice = (hour <= local) & (local < hour + HOUR)

@@ -2,9 +2,10 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 from dmpc_koopman._common import suggestion
 from dmpc_koopman.data.options import MAX_VALUES
 
-Cells = pa.ChunkedArray  # of text or of doubles; an empty cell is null
+Cells: TypeAlias = pa.ChunkedArray  # of text or of doubles; an empty cell is null
 Mask = NDArray[np.bool_]
 
 CORRUPT = "\ufffd"  # stands in every cell of a line that cannot be split
@@ -29,6 +30,7 @@ class Table:
     lines: NDArray[np.int64] | None = None  # where each row stands in a text file or sheet
     sample_time: float | None = None  # if the file states it
     separator: str = ""
+    marks: set[str] = field(default_factory=set)  # the decimal marks that its columns show
     notes: list[str] = field(default_factory=list)
 
     def __len__(self) -> int:
@@ -59,7 +61,7 @@ def counted(count: Any, noun: str) -> str:
 def tidy(label: object) -> str:
     """A name without stray white space or invisible marks."""
     text = unicodedata.normalize("NFC", str(label))
-    return " ".join(re.sub("[\ufeff\u200b]", "", text).split())
+    return " ".join(re.sub("[\ufeff\u200b\x00]", "", text).split())
 
 
 def split_unit(label: str) -> tuple[str, str]:
@@ -77,9 +79,11 @@ def split_unit(label: str) -> tuple[str, str]:
 def short_names(labels: Sequence[str]) -> list[str]:
     """Labels without units, where that keeps them apart. Exact repeats get #1, #2, ..."""
     short = [split_unit(label)[0] for label in labels]
-    names = [a if short.count(a) == 1 else b for a, b in zip(short, labels, strict=True)]
+    counts = Counter(short)
+    names = [a if counts[a] == 1 else b for a, b in zip(short, labels, strict=True)]
+    counts = Counter(names)
     return [
-        name if names.count(name) == 1 else f"{name}#{names[: i + 1].count(name)}"
+        name if counts[name] == 1 else f"{name}#{names[: i + 1].count(name)}"
         for i, name in enumerate(names)
     ]
 
@@ -90,14 +94,17 @@ def find(name: str, names: Collection[str], units: dict[str, str], kind: str = "
     short, unit = split_unit(label)
     for same in (str, str.casefold):
         found = [n for n in names if same(n) == same(label)] or [
-            n for n in names if same(n) == same(short) and units.get(n, unit) == unit
+            n
+            for n in names
+            if (same(n) == same(short) and units.get(n, unit) == unit)
+            or same(split_unit(n)[0]) == same(label)
         ]
         if len(found) == 1:
             return found[0]
     if twins := [n for n in names if label in (split_unit(n.split("#")[0])[0], n.split("#")[0])]:
         raise ValueError(f"several {kind}s are called {name!r}; choose from {', '.join(twins)}")
     hint = suggestion(label, list(names)[:200])
-    if all(re.fullmatch(r"column\d+", n) for n in names):
+    if names and all(re.fullmatch(r"column\d+", n) for n in names):
         hint += ", or name them with the option columns (the file has no header)"
     elif not (label + "".join(names)).isascii():
         hint += " (if the letters look wrong, set encoding)"

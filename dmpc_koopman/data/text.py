@@ -4,7 +4,8 @@ import codecs
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, islice
+from functools import partial
+from itertools import chain, dropwhile, islice
 from pathlib import Path
 
 import charset_normalizer
@@ -29,8 +30,8 @@ _WORD = re.compile(r'"([^"]*)"|(\S+(?: [\[(][^\])]*[\])])?)')  # a unit stays wi
 def read_text(path: Path, options: ReadOptions, wanted: Sequence[str]) -> Table:
     table = Table()
     with path.open(encoding=_encoding(path, options, table), errors="replace") as file:
-        lines = _records(iter(lambda: file.readline(_LONGEST_LINE), ""))
-        lines = (line for line in lines if line[0] > options.skip_rows)
+        lines: Iterator[Row] = _records(iter(partial(file.readline, _LONGEST_LINE), ""))
+        lines = dropwhile(lambda line: line[0] <= options.skip_rows, lines)
         head = list(islice(lines, HEAD))
         if head and head[0][1].startswith("LabVIEW Measurement"):
             return _labview(chain(head, lines), table, options, wanted)
@@ -150,9 +151,10 @@ def _labview(
             table.notes.append(f"joined {segments} LabVIEW segments end to end")
 
     tabulate(rows(), table, options, wanted)
-    for name, unit in zip(list(table.columns)[1:], header.get("Y_Unit_Label", []), strict=False):
-        if unit:  # what stands in brackets after a channel's name is not its unit
-            table.units[name] = unit
+    # What stands in brackets is part of a channel's name, because its unit is in the header.
+    labels = [f"{n} ({table.units[n]})" if n in table.units else n for n in table.columns]
+    table.columns = dict(zip(labels, table.columns.values(), strict=True))
+    table.units = dict(zip(labels[1:], header.get("Y_Unit_Label", []), strict=False))
     if step := header.get("Delta_X", [""])[0]:
         table.sample_time = float(step.replace(",", "."))
     return table

@@ -95,7 +95,8 @@ def read_seconds(names: list[str], numbers: Numbers, groups: Array) -> Array:
         row = int(np.isnan(seconds).argmax())
         raise ValueError(
             f"column {names[-1]!r}, {table.place(row)}: '{table.columns[names[-1]][row]}' is not "
-            "a time; set time to a column of numbers, or of stamps like 2024-01-31 13:00:00"
+            "a time; set time to a column of numbers, or of stamps like 2024-01-31 13:00:00, "
+            "or to false"
         )
     return seconds
 
