@@ -2,6 +2,7 @@
 
 import re
 import zipfile
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import dmpc_koopman as dk
 from dmpc_koopman.data import formats, layout
 from dmpc_koopman.data.log import LogWarning
+from dmpc_koopman.data.options import ReadOptions
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmpc_koopman.data.log.LogWarning")
 
@@ -216,3 +218,9 @@ def test_size_limits(tmp_path, monkeypatch):
 def test_a_faulty_first_row_is_data(saved, first):
     log = read(saved(f"Flow,Temp\n{first}\n" + "1,2\n" * 9), sample_time=1)
     assert_array_equal(log.u[:, 0], [np.nan] + [1] * 9)
+
+
+def test_the_manual_has_every_option():
+    manual = (Path(__file__).parents[1] / "docs/logs.md").read_text(encoding="utf-8")
+    table = manual.partition("## Options")[2].partition("##")[0]
+    assert [name for name in ReadOptions.model_fields if f"`{name}`" not in table] == []
