@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from dmpc_koopman.control.estimator import Estimator as Estimator
     from dmpc_koopman.control.foresight import score_horizon as score_horizon
     from dmpc_koopman.control.offset_free import OffsetFreeModel as OffsetFreeModel
+    from dmpc_koopman.control.schedule import Schedule as Schedule
     from dmpc_koopman.data.log import Log as Log
     from dmpc_koopman.data.read import read_log as read_log
     from dmpc_koopman.export.dompc import to_do_mpc as to_do_mpc
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from dmpc_koopman.models.model import Model as Model
     from dmpc_koopman.models.storage import load_model as load_model
     from dmpc_koopman.qp.mpc import QPMPC as QPMPC
+    from dmpc_koopman.runner import run_study as run_study
     from dmpc_koopman.study.file import load_study as load_study
     from dmpc_koopman.study.schema import Study as Study
 
@@ -37,11 +39,13 @@ _HOMES = {
     "Model": "models.model",
     "OffsetFreeModel": "control.offset_free",
     "QPMPC": "qp.mpc",
+    "Schedule": "control.schedule",
     "Study": "study.schema",
     "analyse": "models.analysis",
     "load_model": "models.storage",
     "load_study": "study.file",
     "read_log": "data.read",
+    "run_study": "runner",
     "score": "identify.scoring",
     "score_horizon": "control.foresight",
     "to_casadi": "export.functions",

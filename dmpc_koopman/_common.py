@@ -1,4 +1,4 @@
-"""Array checks and safe writing, shared by every layer."""
+"""Array checks, error messages and safe writing, shared by every layer."""
 
 import difflib
 import os
@@ -64,6 +64,39 @@ def suggestion(name: str, choices: Iterable[str]) -> str:
     if close:
         return f"did you mean {close[0]!r}?"
     return f"choose from {', '.join(choices)}" if choices else "there are none to choose from"
+
+
+def plain(value: Any) -> Any:
+    """Strict JSON values: lists for arrays, and None for what is not finite."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def first_fault(error: Any) -> str:
+    """One line for a pydantic ``ValidationError``: the key, then what is wrong with it."""
+    fault = error.errors()[0]
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in fault["loc"])
+    match fault["type"]:
+        case "value_error":
+            cause = str(fault["ctx"]["error"])
+        case "missing":
+            cause = "this key is missing"
+        case "tuple_type":
+            cause = f"should be a list in [ ], not {fault['input']!r}"
+        case "model_type" | "dict_type":
+            cause = f"should be a table of keys, not {fault['input']!r}"
+        case "string_pattern_mismatch":
+            cause = "a name may hold only letters, digits, spaces and _ . + -"
+        case "too_short":
+            cause = "needs at least one entry"
+        case _:
+            cause = f"{fault['msg'].removeprefix('Input ')}, not {fault['input']!r}"
+    return f"{key.lstrip('.')}: {cause}" if key else cause
 
 
 @contextmanager

@@ -25,6 +25,7 @@ mpc.x0 = x0 = estimator.start(y0)
 mpc.u0 = model.identified.input_scaler.mean
 mpc.set_initial_guess()
 
+# With measured disturbances, call mpc.measure({name: reading}) before each step.
 for _ in range(study.scenario.steps):
     u0 = mpc.make_step(x0)
     y_next = simulator.make_step(u0)

@@ -10,7 +10,7 @@ def test_costs_match_a_sum_by_hand_and_spare_the_stuck_pump():
     u = np.array([[5.0, 6, 0.5], [1.3, 6, 0.5], [2.3, 8, 1.0]])
     y = np.array([[0, 0, 0], [70, 80, 73], [72.3, 80, 72.9], [75, 80, 75]])
     stuck = np.array([[0, 0, 0], [1, 0, 0], [0, 0, 0]], dtype=bool)
-    run = Trajectory(np.array([6, 6, 0.5]), u, stuck, y, y[:-1], [], np.zeros(3))
+    run = Trajectory(np.array([6, 6, 0.5]), u, u[:, :0], stuck, y, y[:-1], [], np.zeros(3))
     assert ledger(paper_study(), run) == pytest.approx(
         {
             "Energy cost (u3)": 0.0456 * 2,

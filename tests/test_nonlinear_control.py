@@ -56,7 +56,7 @@ def test_the_perfect_model_predicts_what_the_simulator_does():
     plant = study.plant("pasteuriser")
     simulation = Simulation(plant, plant.inputs, plant.outputs, 10, np.array([65.0, 80, 67]))
     u = np.random.default_rng(0).uniform([2, 2, 0.3], [11, 11, 1], (10, 3))
-    predicted = ExactModel(plant, study).linearise(simulation.state, u).y
+    predicted = ExactModel(plant, study).linearise(np.pad(simulation.state, (0, 6)), u).y
     for u_k, y in zip(u, predicted[1:], strict=True):
         simulation.advance(u_k)
         np.testing.assert_allclose(y, simulation.y, atol=0.01)

@@ -13,6 +13,8 @@ import dmpc_koopman as dk
         ("horizon = 60", "horizon = 1000000", r"control\.horizon: .*equal to 2000"),
         ("horizon = 60", "horizon = = 60", r"not valid TOML.*line \d+"),
         ("min = 0.25", "min = 2", r"inputs\.u3: min 2 is above max 1; swap"),
+        ("price = 0.0456", "price = { times = [0, 5], values = [1] }", r"u3\.price: there are 2"),
+        ("price = 0.0456", 'price = { file = "no.csv", column = "p" }', r"u3\.price: .*no\.csv"),
         ("price = 0.0456", "price = nan", r"inputs\.u3\.price"),
         ("cost = 4.78", "cost = 0.01", r"outputs\.T1: soft_min is not convex.*raise"),
         ("limit = 5.8", "limit = 9", r"inputs\.u1: soft_min 9 is above soft_max 7\.4"),

@@ -3,6 +3,7 @@
 import logging
 from dataclasses import dataclass
 from itertools import compress
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -52,6 +53,7 @@ class Controller:
         solver, estimator: Replace the study's choices.
 
     Attributes:
+        inputs, disturbances: The names of the manipulated and of the measured inputs.
         status: How the latest step went; None before the first.
         mpc, estimator: The do-mpc objects inside, whose ``data`` holds the latest steps.
     """
@@ -66,6 +68,9 @@ class Controller:
     ) -> None:
         augmented = OffsetFreeModel(model, study)
         self.model = augmented.identified
+        self.inputs = [name for name in model.inputs if name in study.inputs]
+        self.disturbances = [name for name in model.inputs if name in study.disturbances]
+        self._moved = [model.inputs.index(name) for name in self.inputs]
         self.estimator = Estimator(augmented, study, estimator)
         self.mpc = EconomicMPC(augmented, study, solver)
         self.mpc.settings.history = self.estimator.data.limit = study.control.history or _HISTORY
@@ -79,18 +84,30 @@ class Controller:
             f"Controller({self.model!r}, horizon {self.mpc.settings.n_horizon}, {self.mpc.route})"
         )
 
-    def step(self, y: ArrayLike, u_prev: ArrayLike | None = None) -> Array:
+    def step(
+        self,
+        y: ArrayLike,
+        u_prev: ArrayLike | None = None,
+        *,
+        disturbances: ArrayLike | None = None,
+        time: float | None = None,
+    ) -> Array:
         """The input to apply now. The first call starts the estimator from ``y``.
 
         Args:
             y: The outputs as measured now, with NaN for a missing reading.
             u_prev: The input that was really applied since the last call. Where it is NaN or
                 None, the input that was asked for stands in.
+            disturbances: Their present readings. They may be left out if each has a forecast.
+            time: The schedules' clock in seconds. It starts at 0, and moves on by itself.
         """
         y, u = as_vector(y, self.model.outputs, "y"), flat(self.mpc.u0)
         if u_prev is not None:
-            applied = as_vector(u_prev, self.model.inputs, "u_prev")
-            u = np.where(np.isfinite(applied), applied, u)
+            applied = as_vector(u_prev, self.inputs, "u_prev")
+            u[self._moved] = np.where(np.isfinite(applied), applied, u[self._moved])
+        self._measure(disturbances)
+        if time is not None:
+            self.mpc.t0 = float(time)
         skipped_before = self.estimator.skipped
         if self.mpc.plan is None:
             self.mpc.x0 = x = self.estimator.start(y)
@@ -107,24 +124,57 @@ class Controller:
         outside = np.append(self.model.input_scaler.outside(u), self.model.output_scaler.outside(y))
         beyond = tuple(name for name in compress(self._signals, outside) if name not in skipped)
         self.status = StepStatus(**vars(self.mpc.status), skipped=skipped, extrapolating=beyond)
-        return u
+        return u[self._moved]
+
+    def update(self, signal: str, /, **changes: Any) -> None:
+        """Change prices, limits, setpoints or forecasts between steps, as ``EconomicMPC`` does.
+
+        For example ``update("heater", price=next_prices)`` or ``update("T1", max=90)``.
+        """
+        self.mpc.update(signal, **changes)
+
+    def pin(self, name: str, value: float) -> None:
+        """Plan around an input that is stuck or in manual, until it is released."""
+        self.update(name, pinned=value)
+
+    def release(self, name: str) -> None:
+        self.update(name, pinned=None)
+
+    def _measure(self, disturbances: ArrayLike | None) -> None:
+        if disturbances is None:
+            specs = self.mpc._preview.specs
+            if unknown := [name for name in self.disturbances if specs[name].forecast is None]:
+                raise ValueError(f"{', '.join(unknown)} has no forecast; pass disturbances=[...]")
+            disturbances = [np.nan] * len(self.disturbances)
+        readings = as_vector(disturbances, self.disturbances, "disturbances")
+        self.mpc.measure(dict(zip(self.disturbances, readings, strict=True)))
 
     def save_state(self, path: PathLike) -> None:
         """Write what a new controller of the same model needs to carry on without a bump."""
         if self.mpc.plan is None:
             raise ValueError("the controller has no state to save before its first step")
         arrays = {**self.estimator._snapshot(), "plan": self.mpc.plan, "A": self.model.A}
-        metadata = {"time": float(self.mpc.t0[0]), "signals": self._signals}
+        preview = self.mpc._preview
+        metadata = {
+            "time": float(self.mpc.t0[0]),
+            "signals": self._signals,
+            "updates": preview.changes,
+            "readings": preview.readings,
+        }
         write_archive(path, STATE_FORMAT, STATE_VERSION, metadata, arrays)
 
     def load_state(self, path: PathLike) -> None:
-        """Carry on from ``save_state``. Prices, limits and solver may have changed since."""
+        """Carry on from ``save_state``, with its pins and updates. The study may have changed."""
         with read_archive(path, STATE_FORMAT, STATE_VERSION) as (metadata, arrays):
             A, plan, time = arrays["A"], arrays["plan"], float(metadata["time"])
             same = metadata["signals"] == self._signals and A.shape == self.model.A.shape
+            updates, readings = dict(metadata["updates"]), dict(metadata["readings"])
             saved = {name: arrays[name] for name in self.estimator._snapshot()}
         if not (same and np.allclose(A, self.model.A, 1e-9, 1e-12)):
             raise ValueError(f"{path} holds the state of another model; start without it")
+        for signal, changes in updates.items():
+            self.update(signal, **changes)
+        self.mpc.measure(readings)
         self.estimator._restore(saved)
         self.mpc.plan = plan[np.minimum(np.arange(self.mpc.settings.n_horizon), len(plan) - 1)]
         self.mpc.x0, self.mpc.u0, self.mpc.t0 = saved["x"], plan[0], time

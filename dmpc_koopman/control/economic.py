@@ -1,51 +1,26 @@
-"""The economic MPC, stated once through do-mpc's own interface."""
+"""The economic MPC: a study's problem, kept up to date from step to step."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from dmpc_koopman._common import Array
+from dmpc_koopman._common import Array, suggestion
 from dmpc_koopman._dompc import do_mpc
+from dmpc_koopman.control.moves import move_limits, reconciled
 from dmpc_koopman.control.prediction import PredictionModel
-from dmpc_koopman.control.problem import Problem, Signal
+from dmpc_koopman.control.preview import Preview
+from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.control.relinearising import Relinearised
+from dmpc_koopman.control.statement import state_economics
 from dmpc_koopman.qp.mpc import QPMPC
 from dmpc_koopman.qp.views import flat
 
+MAX_STATES_IN_HORIZON = 200_000  # do-mpc needs minutes and gigabytes to set up more
+
 _MOST_SX_OPERATIONS = 20_000  # in one stage; a larger network is left in matrix form for IPOPT
 _FIRST_ITERATIONS = 4
-
-
-def state_economics(mpc: Any, problem: Problem, outputs: dict[str, Any]) -> None:
-    """Give any do-mpc MPC the problem's cost and limits.
-
-    Step k pays for u(k), for its move, and for ``outputs``, the expressions of y(k + 1): no input
-    can change y(0). Each tier of a soft limit has a slack, priced at the cost that it adds.
-    """
-    mpc.settings.t_step = problem.control.sample_time
-    mpc.settings.n_horizon = problem.control.horizon
-    cost = ca.DM(0)
-    for name, spec in problem.inputs.items():
-        mpc.bounds["lower", "_u", name], mpc.bounds["upper", "_u", name] = spec.min, spec.max
-        cost += _price_and_soften(mpc, name, spec, mpc.model.u[name])
-    for name, output in problem.outputs.items():
-        for side, sign, limit in (("min", -1, output.min), ("max", 1, output.max)):
-            if np.isfinite(limit):
-                mpc.set_nl_cons(f"{name} {side}", sign * (outputs[name] - limit), ub=0)
-        cost += _price_and_soften(mpc, name, output, outputs[name])
-    mpc.set_objective(lterm=cost, mterm=ca.DM(0))
-    mpc.set_rterm(**{name: spec.move_cost for name, spec in problem.inputs.items()})
-
-
-def _price_and_soften(mpc: Any, name: str, spec: Signal, value: Any) -> Any:
-    for i, hinge in enumerate(spec.hinges()):
-        if hinge.slope > 0:
-            excess = hinge.sign * (value - hinge.limit)
-            mpc.set_nl_cons(
-                f"{name} soft {i}", excess, 0, soft_constraint=True, penalty_term_cons=hinge.slope
-            )
-    return spec.price * value
 
 
 class EconomicMPC(QPMPC):
@@ -53,12 +28,24 @@ class EconomicMPC(QPMPC):
 
     A model that is not linear is linearised along the previous plan at each step. With the solver
     "ipopt" it is used as it is, which gives the full nonlinear MPC.
+
+    Measured disturbances are inputs that the MPC cannot move, so ``make_step`` returns them too.
+    Schedules are read at the time ``t0``.
     """
 
     def __init__(self, model: PredictionModel, study: Problem, solver: str | None = None) -> None:
         control = study.control
         solver = solver or control.solver
+        if model.n_x * control.horizon > MAX_STATES_IN_HORIZON:
+            raise ValueError(
+                f"control.horizon: {control.horizon} steps of {model.n_x} states pass the limit "
+                f"of {MAX_STATES_IN_HORIZON:,} in all; shorten it, or use a smaller model"
+            )
         self._linear = None if model.is_linear or solver == "ipopt" else Relinearised(model)
+        self._entries = np.zeros((control.horizon + 1, self._linear.size if self._linear else 0))
+        self._preview = Preview(study, model.inputs, model.typical_inputs)
+        self._disturbances = list(study.disturbances)
+        self._moves = move_limits(study, model.inputs)
         stages, y_next = self._stage_model(model)
         super().__init__(
             stages,
@@ -68,10 +55,46 @@ class EconomicMPC(QPMPC):
             history=control.history,
             store_lagr_multiplier=False,
         )
-        state_economics(self, study, dict(zip(model.outputs, ca.vertsplit(y_next), strict=True)))
-        if self._linear:
-            self._entries = np.zeros((control.horizon + 1, self._linear.size))
-            self.tvp_fun, self.flags["set_tvp_fun"] = lambda _: self._entries, True
+        outputs = dict(zip(model.outputs, ca.vertsplit(y_next), strict=True))
+        symbols = zip(self._preview.columns, ca.vertsplit(stages.tvp["economics"]), strict=True)
+        state_economics(self, study, outputs, dict(symbols))
+        # set_tvp_fun() insists on a CasADi structure, which takes longer to fill than to solve.
+        self.tvp_fun, self.flags["set_tvp_fun"] = self._stage_parameters, True
+
+    def update(self, signal: str, /, **changes: Any) -> None:
+        """Change a signal's quantities from the next step on, without a new set-up.
+
+        The keys are those of the study file: ``price``, ``min``, ``max``, ``setpoint``,
+        ``soft_min``, ``soft_max``, ``pinned`` and ``forecast``. A value is a number, a
+        ``Schedule``, or an array with one value for each step from now, the last of which stays.
+        Soft limits with several tiers take a list with one such value for each.
+        """
+        self._preview.update(signal, changes, float(self._t0[0]))
+
+    def measure(self, disturbances: Mapping[str, float]) -> None:
+        """Take the present readings of measured disturbances.
+
+        After one that is not finite the forecast stands in, or else the previous reading.
+        """
+        for name, value in disturbances.items():
+            if name not in self._disturbances:
+                raise ValueError(
+                    f"{name!r} is no disturbance; {suggestion(name, self._disturbances)}"
+                )
+            if np.isfinite(value):
+                self._preview.readings[name] = float(value)
+            elif self._preview.specs[name].forecast is not None:
+                self._preview.readings.pop(name, None)
+
+    def make_step(self, x0: Any) -> Array:
+        self._require_setup()
+        if self._preview.limits_vary:
+            self._set_input_limits()
+        if self._linear and self.plan is None:
+            self._find_first_plan(x0)
+        elif self._linear:
+            self._linearise(x0, self._shifted_plan(flat(self._u0)))
+        return super().make_step(x0)
 
     def _stage_model(self, model: PredictionModel) -> tuple[Any, Any]:
         """The model that do-mpc gets, and the next outputs in its terms."""
@@ -80,6 +103,7 @@ class EconomicMPC(QPMPC):
         model.declare_states(stages)
         for name in model.inputs:
             stages.set_variable("_u", name)
+        stages.set_variable("_tvp", "economics", len(self._preview.columns))
         if self._linear:
             stages.set_variable("_tvp", "linearisation", self._linear.size)
 
@@ -94,18 +118,33 @@ class EconomicMPC(QPMPC):
         model.define(stages, *maps()[:2])
         return stages, maps()[2]  # setup() has replaced the symbols
 
-    def make_step(self, x0: Any) -> Array:
-        if self._linear:
-            self._require_setup()
-            if self.plan is None:
-                self._find_first_plan(x0)
-            else:
-                self._linearise(x0, np.vstack([self.plan[1:], self.plan[-1]]))
-        return super().make_step(x0)
+    def _stage_parameters(self, now: Any) -> Array:
+        return np.hstack([self._preview.table(float(np.ravel(now)[0])), self._entries])
+
+    def _prepare_nlp(self) -> None:
+        super()._prepare_nlp()
+        limited = np.isfinite(self._moves[1:])
+        self._move_rows = (self._own_rows + np.arange(limited.sum())).tolist()
+        if self._move_rows:
+            u = ca.horzcat(*self.opt_x_unscaled["_u", :, 0])
+            self.nlp_cons.append(ca.vec(u[:, 1:] - u[:, :-1])[np.flatnonzero(limited).tolist()])
+            self.nlp_cons_lb.append(-self._moves[1:][limited])
+            self.nlp_cons_ub.append(self._moves[1:][limited])
+
+    def _set_input_limits(self) -> None:
+        lower, upper = self._preview.input_limits(float(self._t0[0]))
+        if np.isfinite(self._moves).any():
+            lower, upper, moves = reconciled(lower, upper, self._moves, flat(self._u0))
+            largest = moves[1:][np.isfinite(self._moves[1:])]
+            self._nlp_cons_lb[self._move_rows] = -largest
+            self._nlp_cons_ub[self._move_rows] = largest
+        places = self._layout.plan.ravel().tolist()
+        self._lb_opt_x.master[places] = (lower / self._input_scale).ravel()
+        self._ub_opt_x.master[places] = (upper / self._input_scale).ravel()
 
     def _find_first_plan(self, x0: Any) -> None:
         """With no plan to go by, iterate from the previous input, held."""
-        self._linearise(x0, np.tile(flat(self._u0), (self.settings.n_horizon, 1)))
+        self._linearise(x0, self._shifted_plan(flat(self._u0)))
         for _ in range(_FIRST_ITERATIONS):
             self._solve(self._parameters(x0))
             assert self.plan is not None
@@ -113,5 +152,6 @@ class EconomicMPC(QPMPC):
 
     def _linearise(self, x0: Any, plan: Array) -> None:
         if self._linear and flat(x0).size == self.model.n_x:  # QPMPC explains a wrong size
+            plan = np.clip(plan, *self._preview.input_limits(float(self._t0[0])))
             with np.errstate(all="ignore"):  # and deals with what is not finite
                 self._entries = self._linear.entries(flat(x0), plan)

@@ -11,8 +11,9 @@ from dmpc_koopman._common import Array, as_vector, suggestion
 from dmpc_koopman._dompc import do_mpc
 from dmpc_koopman.control.filters import FILTERS, Belief, Step
 from dmpc_koopman.control.offset_free import OffsetFreeModel
-from dmpc_koopman.control.problem import Output, Problem
+from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.control.screening import Screen
+from dmpc_koopman.control.signals import Output
 from dmpc_koopman.qp.history import History
 from dmpc_koopman.qp.views import flat
 

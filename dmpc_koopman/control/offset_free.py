@@ -35,7 +35,7 @@ class OffsetFreeModel(PredictionModel):
         if study.estimator.disturbance == "state":
             C = model.decode_jacobian(model.encode(model.output_scaler.mean))[1]
             self._E, self._D = np.linalg.pinv(C), np.zeros((p, p))
-        self.is_linear = model.is_linear
+        self.is_linear, self.typical_inputs = model.is_linear, model.input_scaler.mean
         super().__init__({"z": n, "d": p}, model.inputs, model.outputs)
 
     def transition(self, x: Any, u: Any) -> Any:
@@ -85,13 +85,15 @@ class OffsetFreeModel(PredictionModel):
 
 
 def _check_names(model: Model, study: Problem) -> None:
-    for role in ("inputs", "outputs"):
+    for table, role in (("inputs", "inputs"), ("disturbances", "inputs"), ("outputs", "outputs")):
         known = getattr(model, role)
-        for name in getattr(study, role):
+        for name in getattr(study, table):
             if name not in known:
                 raise ValueError(
-                    f"{role}.{name} is not among the model's {role}; {suggestion(name, known)}"
+                    f"{table}.{name} is not among the model's {role}; {suggestion(name, known)}"
                 )
     for name in model.inputs:
-        if name not in study.inputs:
-            raise ValueError(f"the model's input {name!r} needs a table [inputs.{name}]")
+        if name not in study.model_inputs:
+            raise ValueError(
+                f"the model's input {name!r} needs a table [inputs.{name}] or [disturbances.{name}]"
+            )

@@ -24,6 +24,7 @@ class PredictionModel(do_mpc.model.Model, ABC):
     """A discrete do-mpc model ``x⁺ = transition(x, u)``, ``y = observation(x)``."""
 
     is_linear = False
+    typical_inputs: Array  # for a disturbance that has neither been read nor forecast
 
     def __init__(
         self, states: dict[str, int], inputs: Sequence[str], outputs: Sequence[str]

@@ -66,13 +66,12 @@ def _candidates(data: Dataset, options: Options, seed: int) -> Iterator[Candidat
     if len(data.starts()) >= _FEWEST_SAMPLES:
         if member_weights(data, BilinearOptions(decoder_size=6)) <= MAX_WEIGHTS:
             small = 3 * max(5, data.y.shape[1] + 1)
-            for offset, shape in enumerate(
-                [
-                    {"decoder_size": 8, "coupling": 0.05},
-                    {"decoder_size": 6},
-                    {"latent_size": small, "members": 3},
-                ]
-            ):
+            shapes: list[dict[str, Any]] = [
+                {"decoder_size": 8, "coupling": 0.05},
+                {"decoder_size": 6},
+                {"latent_size": small, "members": 3},
+            ]
+            for offset, shape in enumerate(shapes):
                 yield Candidate("koopman-bilinear", {**shared, **shape}, 3 * seed + offset)
         yield Candidate("koopman-nonlinear", {**shared, **_SMALL_NETWORK}, seed)
         yield Candidate("koopman-linear", {**shared, "latent_size": 12, "steps": 400}, seed)

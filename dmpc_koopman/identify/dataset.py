@@ -1,5 +1,6 @@
 """Training logs as one standardised record that knows where it may not be crossed."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -13,6 +14,9 @@ from dmpc_koopman.models.model import Model, Scaler
 
 Rows = NDArray[np.intp]
 
+MAX_SAMPLES = 30_000
+
+_CHUNK = 1500
 _FEWEST_STARTS = 20
 _MOST_VALUES = 3500  # measured values that one layer of windows covers
 
@@ -45,7 +49,7 @@ class Dataset:
             raise ValueError("identification needs at least one input and one output")
         logs = [log.select(inputs, outputs).resample(sample_time) for log in logs]
         _check_units(logs)
-        pieces = [log[rows] for log in logs for rows in stretches(log)]
+        pieces = [log[rows] for log in _thinned(logs) for rows in stretches(log)]
         usable = sum(np.isfinite(piece.y[:-1]).all(axis=1).sum() for piece in pieces)
         if usable < _FEWEST_STARTS and like is None:
             _check_measured(logs)
@@ -135,6 +139,22 @@ def stretches(log: Log) -> list[slice]:
         for start, stop in edges.reshape(-1, 2)
         if complete[start:stop].any()
     ]
+
+
+def _thinned(logs: Sequence[Log]) -> Sequence[Log]:
+    """Evenly spread chunks of long logs, which bounds the memory and time of every method."""
+    if (samples := sum(map(len, logs))) <= MAX_SAMPLES:
+        return logs
+    chunks = [(log, start) for log in logs for start in range(0, len(log), _CHUNK)]
+    count = len(chunks) * MAX_SAMPLES // samples
+    chosen = (chunks[i] for i in np.linspace(0, len(chunks) - 1, count).astype(int))
+    thinned = [log[start : start + _CHUNK] for log, start in chosen]
+    warnings.warn(
+        f"training uses {sum(map(len, thinned)):,} of the {samples:,} samples, in evenly spread "
+        "stretches; a longer sample_time would cover more of the logs",
+        stacklevel=4,
+    )
+    return thinned
 
 
 def _check_units(logs: Sequence[Log]) -> None:

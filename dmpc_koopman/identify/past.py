@@ -9,6 +9,7 @@ encoder adds to the one-sample encoder a correction that is linear in the past::
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.identify.dataset import Dataset, Windows
@@ -35,7 +36,7 @@ def with_window_encoder(model: Model, data: Dataset, length: int) -> Model:
     features = (data.pasts(rows, length) - centre) @ basis
     curvature, slope = _error_model(model, data.windows(rows, _HORIZON))
 
-    def normal_equations(part: Array) -> tuple[Array, Array]:
+    def normal_equations(part: NDArray[np.bool_]) -> tuple[Array, Array]:
         f = features[part]
         gram = np.tensordot(curvature[part], f[:, :, None] * f[:, None], (0, 0)).swapaxes(1, 2)
         moment = (slope[part].T @ f).ravel()
@@ -47,7 +48,7 @@ def with_window_encoder(model: Model, data: Dataset, length: int) -> Model:
 
     def held_out_change(ridge: float) -> float:
         fits = [np.linalg.solve(gram + ridge * identity, moment) for gram, moment in halves]
-        return sum(k @ (g @ k - 2 * b) for k, (g, b) in zip(fits, halves[::-1], strict=True))
+        return sum(float(k @ (g @ k - 2 * b)) for k, (g, b) in zip(fits, halves[::-1], strict=True))
 
     gram, moment = (first + second for first, second in zip(*halves, strict=True))
     gain = np.linalg.solve(gram + min(_RIDGES, key=held_out_change) * identity, moment)

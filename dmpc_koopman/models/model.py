@@ -230,4 +230,4 @@ class Model:
 
 
 def _sizes(network: Network | None) -> tuple[int, int] | None:
-    return network and (network.input_size, network.output_size)
+    return (network.input_size, network.output_size) if network else None

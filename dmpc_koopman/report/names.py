@@ -27,10 +27,10 @@ def model_label(results: Results, name: str) -> str:
 def plant_label(results: Results, name: str) -> str:
     if name in results.models:
         return f"{model_label(results, name)} model as the plant"
-    spec = results.study.plant_spec(name)
-    return spec.label or f"Equations of the {spec.builtin.replace('_', ' ')} as the plant"
+    spec = results.study.plants.get(name)
+    return (spec and spec.label) or f"Equations of the {name.replace('_', ' ')} as the plant"
 
 
 def with_unit(study: Study, name: str) -> str:
-    unit = study.signals[name].unit
+    unit = study.named[name].unit
     return f"{name} ({unit})" if unit else name

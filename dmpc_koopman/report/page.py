@@ -8,7 +8,9 @@ from matplotlib.figure import Figure
 
 from dmpc_koopman import __version__
 from dmpc_koopman.report import figures, tables
+from dmpc_koopman.report.answer import answer
 from dmpc_koopman.report.names import plant_label
+from dmpc_koopman.report.style import styled
 from dmpc_koopman.study.results import Results
 
 _MOST_FITS = 4
@@ -24,7 +26,7 @@ def write_report(results: Results, folder: Path) -> None:
         return f"data:image/svg+xml;base64,{b64encode(image).decode()}"
 
     scenario = results.study.scenario
-    with figures.styled():
+    with styled():
         fits = [
             {"log": log.name, "image": embed(figures.fit_figure(results, log), f"fit-{i + 1}")}
             for i, log in enumerate((results.test or results.train)[:_MOST_FITS])
@@ -45,6 +47,7 @@ def write_report(results: Results, folder: Path) -> None:
     )
     page = environment.get_template("page.html.j2").render(
         results=results,
+        answer=answer(results),
         study=results.study,
         model_tables=[
             tables.accuracy_table(results),

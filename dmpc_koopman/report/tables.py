@@ -94,7 +94,7 @@ def structure_table(results: Results) -> Table:
                 str(m.model.latent_size),
                 f"{m.analysis.spectral_radius:.4f}",
                 *("yes" if fact else "no" for fact in facts),
-                f"{m.seconds:.1f} s",
+                f"{m.model.info['seconds']:.1f} s" if "seconds" in m.model.info else NONE,
             ]
         )
     return Table("Structure of the models", header, rows)

@@ -6,7 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.control.problem import Problem, Signal
+from dmpc_koopman.control.problem import Problem
+from dmpc_koopman.control.schedule import at
+from dmpc_koopman.control.signals import Signal
 from dmpc_koopman.simulation.loop import Trajectory
 
 MOVEMENT = "Input movement"
@@ -22,12 +24,15 @@ def ledger(problem: Problem, run: Trajectory) -> dict[str, float]:
     costs: dict[str, float] = defaultdict(float)
     values = dict(zip(problem.signals, np.hstack([run.u, run.y[1:]]).T, strict=True))
     obeys = dict(zip(problem.inputs, ~run.stuck.T, strict=True))
+    step = problem.control.sample_time
+    times = {name: step * (np.arange(len(run.u)) + (name in problem.outputs)) for name in values}
     for name, spec in problem.signals.items():
         if spec.price:
-            costs[f"{_price_name(spec)} ({name})"] += float(np.sum(spec.price * values[name]))
+            paid = at(spec.price, times[name]) @ values[name]
+            costs[f"{_price_name(spec, times[name])} ({name})"] += float(paid)
     for name, spec in problem.signals.items():
-        for tier, cost in _tier_costs(spec, values[name]):
-            costs[f"{tier} ({name})"] += float(cost.sum(where=obeys.get(name, True)))
+        for title, cost in _penalties(spec, values[name], times[name]):
+            costs[f"{title} ({name})"] += float(cost.sum(where=obeys.get(name, True)))
     moves = np.diff(run.u, axis=0, prepend=run.u_before[None])
     weights = [spec.move_cost for spec in problem.inputs.values()]
     if any(weights):
@@ -41,14 +46,18 @@ def steady_inputs(problem: Problem, run: Trajectory) -> dict[str, float]:
     return dict(zip(problem.inputs, settled.mean(axis=0).tolist(), strict=True))
 
 
-def _price_name(spec: Signal) -> str:
-    return "Energy cost" if spec.unit in _POWER_UNITS else "Running cost"
+def _price_name(spec: Signal, times: Array) -> str:
+    if spec.unit in _POWER_UNITS:
+        return "Energy cost"
+    return "Revenue" if (at(spec.price, times) <= 0).all() else "Running cost"
 
 
-def _tier_costs(spec: Signal, values: Array) -> Iterator[tuple[str, Array]]:
+def _penalties(spec: Signal, values: Array, times: Array) -> Iterator[tuple[str, Array]]:
     """Each tier charges the part of a violation that lies between its limit and the next."""
+    if spec.setpoint is not None:
+        yield "Tracking", spec.tracking_cost * (values - at(spec.setpoint, times)) ** 2
     for sign in (-1, 1):
         tiers = spec.tiers(sign)
-        beyond = [np.maximum(sign * (values - tier.limit), 0) for tier in tiers]
+        beyond = [np.maximum(sign * (values - at(tier.limit, times)), 0) for tier in tiers]
         for tier, own, further in zip(tiers, beyond, [*beyond[1:], 0], strict=False):
             yield tier.name, tier.cost * (own - further)

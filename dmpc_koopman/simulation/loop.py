@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.controller import Controller, StepStatus
 from dmpc_koopman.control.problem import Problem
+from dmpc_koopman.control.schedule import at
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.simulation.perfect import PerfectController
 from dmpc_koopman.simulation.plant import Plant, Simulation
@@ -22,6 +23,7 @@ class Trajectory:
 
     u_before: Array  # the input before the first step
     u: Array  # as applied
+    disturbances: Array  # the measured ones
     stuck: NDArray[np.bool_]  # True where a fault set the input
     y: Array  # true outputs; one row more than u
     measured: Array
@@ -47,29 +49,65 @@ def closed_loop(
     plant: Plant,
     problem: Problem,
     scenario: Scenario,
-    u_before: Array,
+    typical: Array,
 ) -> Trajectory:
-    """The controller is told which input was really applied, but not of a fault."""
-    inputs, outputs, steps = list(problem.inputs), list(problem.outputs), scenario.steps
-    y0 = np.array([scenario.initial_outputs.get(name, np.nan) for name in outputs])
-    simulation = Simulation(plant, inputs, outputs, problem.control.sample_time, y0)
-    random = np.random.default_rng([scenario.seed, 1])  # apart from the step tests' noise
-    noise = simulation.noise * random.standard_normal((steps, len(outputs)))
-    stuck_at = scenario.stuck(inputs)
-    stuck = np.isfinite(stuck_at)
+    """The controller is told which input was really applied, and of faults that are ``known``.
 
-    u, y, statuses, seconds = [u_before], [simulation.y], [], []
-    for k in range(steps):
-        seen = simulation.state if isinstance(controller, PerfectController) else y[k] + noise[k]
+    Args:
+        typical: The inputs before the first step, then the disturbances, unless the study says.
+    """
+    inputs, outputs = list(problem.inputs), list(problem.outputs)
+    usual = dict(zip(problem.model_inputs, typical, strict=True))
+    y0 = np.array([scenario.initial_outputs.get(name, np.nan) for name in outputs])
+    simulation = Simulation(plant, problem.model_inputs, outputs, problem.control.sample_time, y0)
+    deviation = [scenario.noise.get(*pair) for pair in zip(outputs, simulation.noise, strict=True)]
+    random = np.random.default_rng([scenario.seed, 1])  # apart from the step tests' noise
+    stuck_at, w = scenario.stuck(inputs), _disturbances(problem, scenario, usual)
+    du, dy = scenario.added(problem.model_inputs), scenario.added(outputs)
+
+    u = [np.array([scenario.initial_inputs.get(name, usual[name]) for name in inputs])]
+    y, measured, statuses, seconds = [simulation.y + dy[0]], [], [], []
+    for k in range(scenario.steps):
+        _announce_faults(controller, scenario, k)
+        measured.append(scenario.reading(k, outputs, random.normal(y[k], deviation)))
+        knows_all = isinstance(controller, PerfectController)
+        seen = np.concatenate([simulation.state, du[k], dy[k]]) if knows_all else measured[k]
         start = perf_counter()
-        wanted = controller.step(seen, u[-1])
+        wanted = controller.step(seen, u[-1], disturbances=w[k])
         seconds.append(perf_counter() - start)
         assert controller.status is not None
         statuses.append(controller.status)
-        u.append(np.where(stuck[k], stuck_at[k], wanted))
-        simulation.advance(u[-1])
-        y.append(simulation.y)
-    true = np.array(y)
+        u.append(np.where(np.isnan(stuck_at[k]), wanted, stuck_at[k]))
+        simulation.advance(np.append(u[-1], w[k]) + du[k])
+        y.append(simulation.y + dy[k + 1])
     return Trajectory(
-        u_before, np.array(u[1:]), stuck, true, true[:-1] + noise, statuses, np.array(seconds)
+        u_before=u[0],
+        u=np.array(u[1:]),
+        disturbances=w,
+        stuck=np.isfinite(stuck_at),
+        y=np.array(y),
+        measured=np.array(measured),
+        statuses=statuses,
+        seconds=np.array(seconds),
     )
+
+
+def _disturbances(problem: Problem, scenario: Scenario, usual: dict[str, float]) -> Array:
+    """As the scenario says, or else as forecast, or else at their usual values."""
+    times = problem.control.sample_time * np.arange(scenario.steps)
+    values = np.empty((len(times), len(problem.disturbances)))
+    for i, (name, spec) in enumerate(problem.disturbances.items()):
+        expected = usual[name] if spec.forecast is None else spec.forecast
+        values[:, i] = at(scenario.disturbances.get(name, expected), times)
+    return values
+
+
+def _announce_faults(
+    controller: Controller | PerfectController, scenario: Scenario, k: int
+) -> None:
+    known = [fault for fault in scenario.faults if fault.known]
+    pins = {f.input: None for f in known if f.stop == k} | {
+        f.input: f.stuck_at for f in known if f.start == k
+    }
+    for name, value in pins.items():
+        controller.mpc.update(name, pinned=value)

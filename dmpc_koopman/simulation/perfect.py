@@ -11,25 +11,34 @@ from dmpc_koopman.control.controller import StepStatus
 from dmpc_koopman.control.economic import EconomicMPC
 from dmpc_koopman.control.prediction import Linearisation, PredictionModel
 from dmpc_koopman.control.problem import Problem
+from dmpc_koopman.control.schedule import at
 from dmpc_koopman.simulation.plant import Plant
 
 _MOST_SUBSTEPS = 50
 
 
 class ExactModel(PredictionModel):
-    """A plant's own equations. Continuous ones take Runge–Kutta steps."""
+    """A plant's own equations. Continuous ones take Runge–Kutta steps.
+
+    The state ends in the present upsets of the inputs and outputs, which are taken to stay.
+    """
 
     def __init__(self, plant: Plant, problem: Problem) -> None:
-        source, inputs, outputs = plant.model, list(problem.inputs), list(problem.outputs)
+        source, inputs, outputs = plant.model, problem.model_inputs, list(problem.outputs)
+        given, shown = plant.positions(inputs, outputs)
         x, u = ca.SX.sym("x", source.n_x), ca.SX.sym("u", len(inputs))
-        rhs = source._rhs_fun(x, u[[inputs.index(name) for name in plant.inputs]], 0, 0, 0, 0)
-        y = source._meas_fun(x, 0, 0, 0, 0, 0)[[plant.outputs.index(name) for name in outputs]]
-        self._f, self._h = ca.Function("f", [x, u], [rhs]), ca.Function("h", [x], [y])
+        moved, tvp = ca.vertsplit(u[given], [0, source.n_u, len(inputs)])
+        f = ca.Function("f", [x, u], [source._rhs_fun(x, moved, 0, tvp, plant.parameters, 0)])
         if source.model_type == "continuous":
-            self._f = _discretised(self._f, plant.initial_state(plant.typical_outputs), problem)
-        super().__init__({"x": source.n_x}, inputs, outputs)
+            f = _discretised(f, plant.initial_state(plant.typical_outputs), problem)
+        du, dy = ca.SX.sym("du", len(inputs)), ca.SX.sym("dy", len(outputs))
+        y = source._meas_fun(x, 0, 0, 0, plant.parameters, 0)[shown] + dy
+        x, x_next = ca.vertcat(x, du, dy), ca.vertcat(f(x, u + du), du, dy)
+        self._f, self._h = ca.Function("f", [x, u], [x_next]), ca.Function("h", [x], [y])
+        self.typical_inputs = np.zeros(len(inputs))
+        super().__init__({"x": x.numel()}, inputs, outputs)
 
-        x_next, horizon = self._f(x, u), problem.control.horizon
+        horizon = problem.control.horizon
         slopes = [ca.densify(ca.jacobian(*pair)).T for pair in ((x_next, x), (x_next, u), (y, x))]
         stage = ca.Function("stage", [x, u], [ca.densify(x_next), *slopes[:2]])
         self._stages = Buffered(stage.mapaccum(horizon))
@@ -62,23 +71,33 @@ class PerfectController:
         self.mpc = EconomicMPC(ExactModel(plant, problem), problem)
         self.mpc.settings.history = 1
         self.mpc.setup()
+        self._disturbances = list(problem.disturbances)
         self.status: StepStatus | None = None
 
-    def step(self, x: Array, u_prev: Array) -> Array:
-        self.mpc.x0, self.mpc.u0 = x, u_prev
+    def step(self, x: Array, u_prev: Array, disturbances: Array) -> Array:
+        self.mpc.measure(dict(zip(self._disturbances, disturbances, strict=True)))
+        self.mpc.x0, self.mpc.u0 = x, np.append(u_prev, disturbances)
         if self.status is None:
             self.mpc.set_initial_guess()
         u = self.mpc.make_step(x).ravel()
         assert self.mpc.status is not None
         self.status = StepStatus(**vars(self.mpc.status))
-        return u
+        return u[: len(u_prev)]
+
+
+def has_exact_model(plant: Plant) -> bool:
+    """Whether the equations are explicit, with outputs that depend on the state alone."""
+    model = plant.model
+    direct = (model._meas_fun.jac_sparsity(0, argument) for argument in (1, 3))
+    return model.n_z == 0 and not any(sparsity.nnz() for sparsity in direct)
 
 
 def _discretised(f: ca.Function, typical: Array, problem: Problem) -> ca.Function:
     """Classical Runge–Kutta, in steps no longer than the fastest time constant."""
     x, u = f.sx_in()
     jacobian = ca.Function("jacobian", [x, u], [ca.jacobian(f(x, u), x)])
-    limits = np.nan_to_num([[s.min, s.max] for s in problem.inputs.values()], posinf=1, neginf=0)
+    ends = [[at(end, np.zeros(1))[0] for end in (s.min, s.max)] for s in problem.inputs.values()]
+    limits = np.nan_to_num(ends + [[0, 0]] * len(problem.disturbances), posinf=1, neginf=0)
     fastest = max(np.abs(np.linalg.eigvals(jacobian(typical, u).full())).max() for u in limits.T)
     count = int(np.clip(np.ceil(fastest * problem.control.sample_time), 1, _MOST_SUBSTEPS))
     h, state = problem.control.sample_time / count, x

@@ -1,13 +1,15 @@
 """What happens to the plant during a closed-loop run: the ``[scenario]`` table."""
 
 from collections.abc import Sequence
+from math import nan
 from typing import Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, NonNegativeFloat, model_validator
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.control.problem import Table
+from dmpc_koopman.control.schedule import Varying
+from dmpc_koopman.control.table import Table
 
 MAX_STEPS = 1_000_000
 PERFECT = "perfect"  # the name of the controller that knows the plant's equations
@@ -17,7 +19,7 @@ class Period(Table):
     """The steps from ``start`` up to, but not including, ``stop``."""
 
     start: int = Field(ge=0)
-    stop: int = MAX_STEPS
+    stop: int = MAX_STEPS + 1
 
     @property
     def steps(self) -> slice:
@@ -31,10 +33,25 @@ class Period(Table):
 
 
 class Fault(Period):
-    """An input that sticks, whatever the controller asks for."""
+    """An input that sticks. If that is ``known``, the controller plans around it."""
 
     input: str
     stuck_at: float
+    known: bool = False
+
+
+class Dropout(Period):
+    """A sensor that gives no reading, or a wrong one."""
+
+    output: str
+    reads: float = Field(nan, allow_inf_nan=True)
+
+
+class Upset(Period):
+    """An unmeasured step, added to an output or to what the plant gets for an input."""
+
+    signal: str
+    size: float
 
 
 class Scenario(Table):
@@ -43,7 +60,11 @@ class Scenario(Table):
     steps: int = Field(ge=1, le=MAX_STEPS)
     initial_outputs: dict[str, float] = Field(default_factory=dict)
     initial_inputs: dict[str, float] = Field(default_factory=dict)
+    disturbances: dict[str, Varying] = Field(default_factory=dict)  # what they really do
+    noise: dict[str, NonNegativeFloat] = Field(default_factory=dict)  # standard deviations
     faults: tuple[Fault, ...] = ()
+    dropouts: tuple[Dropout, ...] = ()
+    upsets: tuple[Upset, ...] = ()
     seed: int = Field(0, ge=0)  # of the noise
     perfect: bool = True  # add the perfect-model controller where the plant has equations
     repeats: int = Field(1, ge=1, le=1000)
@@ -66,3 +87,16 @@ class Scenario(Table):
         for fault in self.faults:
             values[fault.steps, inputs.index(fault.input)] = fault.stuck_at
         return values
+
+    def added(self, signals: Sequence[str]) -> Array:
+        """The sum of the upsets on each signal, at each step and after the last."""
+        values = np.zeros((self.steps + 1, len(signals)))
+        for upset in self.upsets:
+            if upset.signal in signals:
+                values[upset.steps, signals.index(upset.signal)] += upset.size
+        return values
+
+    def reading(self, step: int, outputs: Sequence[str], y: Array) -> Array:
+        """What the sensors make of ``y``, given their dropouts."""
+        reads = {d.output: d.reads for d in self.dropouts if d.start <= step < d.stop}
+        return np.array([reads.get(*pair) for pair in zip(outputs, y, strict=True)])

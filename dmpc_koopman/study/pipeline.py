@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import product
+from pathlib import Path
 from time import perf_counter
 from typing import TypeVar
 
@@ -19,25 +20,44 @@ from dmpc_koopman.models.analysis import analyse
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.simulation.ledger import ledger, steady_inputs
 from dmpc_koopman.simulation.loop import closed_loop
-from dmpc_koopman.simulation.perfect import PerfectController
+from dmpc_koopman.simulation.perfect import PerfectController, has_exact_model
 from dmpc_koopman.simulation.scenario import PERFECT, Scenario
+from dmpc_koopman.study.cache import cache_path, cached
 from dmpc_koopman.study.results import Identified, Results, Run
 from dmpc_koopman.study.schema import Study
 from dmpc_koopman.study.sources import study_logs, study_model, study_plant
 
 T = TypeVar("T")
-Models = Mapping[tuple[str, int], Model]  # by name and repeat
+Key = tuple[str, int]  # a model's name and the repeat
+Models = Mapping[Key, Model]
 
 
-def run_study(study: Study, report: Report, workers: Workers = None) -> Results:
+def evaluate(study: Study, cache: Path, report: Report, workers: Workers) -> Results:
     if not study.models:
         raise ValueError("models: the study has none; add a table such as [models.n4sid]")
     report("Reading the data", 0)
     train, test = study_logs(study)
-    trained = dict(_train_all(study, train, report, workers))
-    models = {key: model for key, (model, _) in trained.items()}
+    paths = {key: cache_path(cache, study, *key, train) for key in _wanted(study)}
+    models = {
+        key: model
+        for key, path in paths.items()
+        if (
+            model := study_model(study, key[0], train, False)
+            if study.models[key[0]].file
+            else cached(path)
+        )
+    }
+    reused = {name for name, repeat in models if repeat == 0}
+    for key, model in _train_all(
+        study, [k for k in paths if k not in models], train, report, workers
+    ):
+        model.save(paths[key])
+        models[key] = model
     report("Scoring", 0)
-    identified = {name: _assess(study, *trained[name, 0], test or train) for name in study.models}
+    identified = {
+        name: _assess(study, models[name, 0], test or train, name in reused)
+        for name in study.models
+    }
     tasks = list(_loops(study, study.scenario, models)) if study.scenario else []
     runs = list(_with_progress("Closed-loop runs", tasks, report, workers))
     return Results(study, train, test, identified, runs)
@@ -52,13 +72,17 @@ def _with_progress(
         yield result
 
 
-def _train_all(
-    study: Study, train: list[Log], report: Report, workers: Workers
-) -> Iterator[tuple[tuple[str, int], tuple[Model, float]]]:
+def _wanted(study: Study) -> list[Key]:
     """Each repeat trains the controllers' models again with the next seed. The plants stay."""
     wanted = [(name, 0) for name in study.models]
     if study.scenario:
         wanted += product(study.scenario.controllers, range(1, study.scenario.repeats))
+    return wanted
+
+
+def _train_all(
+    study: Study, wanted: list[Key], train: list[Log], report: Report, workers: Workers
+) -> Iterator[tuple[Key, Model]]:
     searches = [key for key in wanted if study.models[key[0]].kind == "auto"]  # parallel inside
     plain = [key for key in wanted if key not in searches]
     tasks = [partial(_train, study, *key, train, False, 1) for key in plain]
@@ -74,22 +98,25 @@ def _train(
     train: list[Log],
     progress: Report | bool,
     workers: Workers,
-) -> tuple[Model, float]:
+) -> Model:
     start = perf_counter()
-    model = study_model(study, name, train, progress, workers, repeat)
-    return model, perf_counter() - start
+    try:
+        model = study_model(study, name, train, progress, workers, repeat)
+    except ValueError as error:
+        raise ValueError(f"models.{name}: {error}") from error
+    return model.noting(seconds=perf_counter() - start)
 
 
-def _assess(study: Study, model: Model, seconds: float, logs: list[Log]) -> Identified:
+def _assess(study: Study, model: Model, logs: list[Log], reused: bool) -> Identified:
     ahead = score_horizon(model, logs, study.control.horizon, study.estimator)
-    return Identified(model, analyse(model), score(model, logs), ahead, seconds)
+    return Identified(model, analyse(model), score(model, logs), ahead, reused)
 
 
 def _loops(study: Study, scenario: Scenario, models: Models) -> Iterator[Callable[[], Run]]:
     for repeat, plant in product(range(scenario.repeats), scenario.plants):
         for controller in scenario.controllers:
             yield partial(_run, study, scenario, models, plant, controller, repeat)
-        if plant not in study.models and scenario.perfect:
+        if plant not in study.models and scenario.perfect and has_exact_model(study.plant(plant)):
             yield partial(_run, study, scenario, models, plant, PERFECT, repeat)
 
 
@@ -99,13 +126,13 @@ def _run(
     plant = study_plant(study, plant_name, {key: models[key, 0] for key in study.models})
     baseline = models[scenario.controllers[0], 0]
     means = dict(zip(baseline.inputs, baseline.input_scaler.mean, strict=True))
-    u_before = np.array([scenario.initial_inputs.get(u, means[u]) for u in study.inputs])
+    typical = np.array([means[name] for name in study.model_inputs])
     with threadpool_limits(1):  # the matrices are too small to share out
         controller = (
             PerfectController(plant, study)
             if name == PERFECT
             else Controller(models[name, repeat], study)
         )
-        trajectory = closed_loop(controller, plant, study, scenario.repeated(repeat), u_before)
+        trajectory = closed_loop(controller, plant, study, scenario.repeated(repeat), typical)
     costs, steady = ledger(study, trajectory), steady_inputs(study, trajectory)
     return Run(plant_name, name, repeat, trajectory, costs, steady)

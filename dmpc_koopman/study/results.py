@@ -1,15 +1,14 @@
 """What a study found, and the files that hold it."""
 
-import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from dmpc_koopman import __version__
-from dmpc_koopman._common import Array
+from dmpc_koopman._common import Array, plain
+from dmpc_koopman._csv import write_csv
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.identify.scoring import Score
 from dmpc_koopman.models.analysis import Analysis
@@ -27,7 +26,7 @@ class Identified:
     analysis: Analysis
     score: Score
     horizon_score: Score
-    seconds: float
+    reused: bool  # from an earlier run or a file
 
 
 @dataclass(frozen=True)
@@ -80,15 +79,14 @@ class Results:
         return next((run for run in self.on(plant) if run.controller == PERFECT), None)
 
 
-def write_results(results: Results, folder: Path) -> None:
+def write_models_and_runs(results: Results, folder: Path) -> None:
     for name, identified in results.models.items():
         identified.model.save(folder / "models" / f"{name}.npz")
     for run in results.runs:
         name = f"{run.controller} (repeat {run.repeat})" if run.repeat else run.controller
-        path = folder / "trajectories" / run.plant / f"{name}.csv"
-        path.parent.mkdir(parents=True, exist_ok=True)
-        _table(results.study, run.trajectory).to_csv(path, index=False, float_format="%.10g")
-    (folder / "results.json").write_text(json.dumps(summary(results), indent=2), encoding="utf-8")
+        _write_run(
+            results.study, run.trajectory, folder / "trajectories" / run.plant / f"{name}.csv"
+        )
 
 
 def summary(results: Results) -> dict[str, Any]:
@@ -110,7 +108,8 @@ def summary(results: Results) -> dict[str, Any]:
         name: {
             "kind": m.model.kind,
             "latent_size": m.model.latent_size,
-            "training_seconds": m.seconds,
+            "training_seconds": m.model.info.get("seconds"),
+            "reused": m.reused,
             "analysis": asdict(m.analysis),
             "selection": m.model.info.get("selection"),
             "score": asdict(m.score),
@@ -132,19 +131,12 @@ def summary(results: Results) -> dict[str, Any]:
     )
 
 
-def plain(value: Any) -> Any:
-    """Strict JSON values: lists for arrays, and None for what is not finite."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return None if isinstance(value, float) and not np.isfinite(value) else value
-
-
-def _table(study: Study, run: Trajectory) -> pd.DataFrame:
-    names = ["time", *study.inputs, *study.outputs, *(f"{y} measured" for y in study.outputs)]
+def _write_run(study: Study, run: Trajectory, path: Path) -> None:
+    header = ["time", *study.named, *(f"{y} measured" for y in study.outputs), "status"]
     time = study.control.sample_time * np.arange(len(run.u))
-    table = pd.DataFrame(np.column_stack([time, run.u, run.y[:-1], run.measured]), columns=names)
-    return table.assign(status=[str(status) for status in run.statuses])
+    numbers = np.column_stack([time, run.u, run.disturbances, run.y[:-1], run.measured])
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("w", encoding="utf-8", newline="") as file:
+        write_csv(
+            file, header, ([*row, str(s)] for row, s in zip(numbers, run.statuses, strict=True))
+        )

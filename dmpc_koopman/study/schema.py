@@ -11,12 +11,13 @@ from pydantic import (
     ConfigDict,
     Field,
     StringConstraints,
-    ValidationInfo,
     model_validator,
 )
 
 from dmpc_koopman._common import suggestion
-from dmpc_koopman.control.problem import Problem, Table
+from dmpc_koopman.control.problem import Problem
+from dmpc_koopman.control.table import Table, beside_study
+from dmpc_koopman.data.options import ReadOptions
 from dmpc_koopman.identify.options import check_options
 from dmpc_koopman.simulation.builtin import BUILT_IN
 from dmpc_koopman.simulation.scenario import PERFECT, Scenario
@@ -25,12 +26,7 @@ if TYPE_CHECKING:
     from dmpc_koopman.models.model import Model
     from dmpc_koopman.simulation.plant import Plant
 
-
-def _beside_study(path: Path, info: ValidationInfo) -> Path:
-    return (info.context or {}).get("folder", Path()) / path.expanduser()
-
-
-File = Annotated[Path, AfterValidator(_beside_study)]
+File = Annotated[Path, AfterValidator(beside_study)]
 Files = Annotated[tuple[File, ...], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
 # Models and plants give their names to files.
 Name = Annotated[str, StringConstraints(pattern=r"^\w[\w .+-]*$", max_length=60)]
@@ -46,28 +42,40 @@ class StepTests(Table):
     seed: int = Field(0, ge=0)
 
 
-class Data(Table):
+class Data(Table, ReadOptions):
+    """The logs, and the options of ``read_log`` for all of them."""
+
     train: Files = ()
     test: Files = ()
+    holdout: float = Field(0.0, ge=0, le=0.5)  # the share at each training log's end to test on
     step_tests: StepTests | None = None
-    time: str = "time"
-    sample_time: float | None = Field(None, gt=0)
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        return {
+            key: getattr(self, key) for key in self.model_fields_set & {*ReadOptions.model_fields}
+        }
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if bool(self.train) == bool(self.step_tests):
             raise ValueError("give either train, a list of logs, or [data.step_tests]")
+        if both := {path.resolve() for path in self.train} & {path.resolve() for path in self.test}:
+            raise ValueError(
+                f"{both.pop().name} is in both train and test; use holdout to split it"
+            )
         return self
 
 
 class ModelSpec(BaseModel):
-    """A model to identify. Further keys are options of its kind."""
+    """A model to identify, with further keys as the options of its kind, or one from a file."""
 
     model_config = ConfigDict(extra="allow", frozen=True)
 
     kind: str = "auto"
     label: str = ""
     seed: int = Field(0, ge=0)
+    file: File | None = None
 
     @property
     def options(self) -> dict[str, Any]:
@@ -76,19 +84,35 @@ class ModelSpec(BaseModel):
     @model_validator(mode="after")
     def _known_options(self) -> Self:
         check_options(self.kind, self.options)
+        if self.file and (self.options or self.model_fields_set & {"kind", "seed"}):
+            raise ValueError("a model from a file takes only a label; remove the other keys")
         return self
 
 
 class PlantSpec(Table):
-    """A plant of equations."""
+    """A plant of equations: a built-in one, or the do-mpc model that a Python file builds."""
 
-    builtin: str
-    label: str = ""
+    builtin: str | None = None
+    file: File | None = None
+    function: str = "template_model"
+    state: tuple[float, ...] | None = None  # a usual one, near which the plant starts
     parameters: dict[str, float] = Field(default_factory=dict)
+    label: str = ""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.builtin is None) == (self.file is None):
+            raise ValueError("give either builtin, a plant's name, or file, a Python file")
+        if self.builtin is not None:
+            _require("builtin", [self.builtin], BUILT_IN)
+        return self
 
 
 class Study(Problem):
-    """A whole study. Only ``inputs``, ``outputs`` and ``control`` are needed for a controller."""
+    """A whole study. A controller needs only ``inputs``, ``outputs`` and ``control``.
+
+    ``load_study`` reads one from a file. In Python, each table is a keyword with a dict.
+    """
 
     version: Literal[1] = 1
     title: str = "Study"
@@ -98,17 +122,13 @@ class Study(Problem):
     plants: dict[Name, PlantSpec] = Field(default_factory=dict)
     scenario: Scenario | None = None
 
-    @property
-    def default_hold(self) -> float:
-        """Seconds between the steps of a test: a quarter of the controller's horizon."""
-        return max(self.control.horizon / 4, 1) * self.control.sample_time
-
     def model(self, name: str) -> "Model":
         """Identify the model of the table ``[models.<name>]`` from the study's data."""
         from dmpc_koopman.study import sources  # which needs do-mpc, as reading a file does not
 
         _require("model", [name], self.models)
-        return sources.study_model(self, name, sources.study_logs(self)[0], progress=True)
+        train = [] if self.models[name].file else sources.study_logs(self)[0]
+        return sources.study_model(self, name, train, progress=True)
 
     def plant(self, name: str) -> "Plant":
         """A plant, with a do-mpc ``model``, ``initial_state(y0)`` and its sensors' ``noise``."""
@@ -118,27 +138,32 @@ class Study(Problem):
         learned = {name: self.model(name)} if name in self.models else {}
         return sources.study_plant(self, name, learned)
 
-    def plant_spec(self, name: str) -> PlantSpec:
-        """A plant of equations, named by its table or as a built-in one."""
-        return self.plants.get(name) or PlantSpec(builtin=name)
-
     @model_validator(mode="after")
     def _names_exist(self) -> Self:
         equations = [*self.plants, *BUILT_IN]
         if PERFECT in self.models:
             raise ValueError(f"models.{PERFECT}: that name is the perfect-model controller's")
-        for name, plant in self.plants.items():
-            _require(f"plants.{name}.builtin", [plant.builtin], BUILT_IN)
-            if name in self.models:
-                raise ValueError(f"plants.{name}: a model has that name too; rename one")
+        for name in self.plants.keys() & self.models.keys():
+            raise ValueError(f"plants.{name}: a model has that name too; rename one")
         if self.data and self.data.step_tests:
             _require("data.step_tests.plant", [self.data.step_tests.plant], equations)
         if scenario := self.scenario:
-            _require("scenario.controllers", scenario.controllers, self.models)
-            _require("scenario.plants", scenario.plants, [*self.models, *equations])
-            _require("scenario.initial_outputs", scenario.initial_outputs, self.outputs)
-            _require("scenario.initial_inputs", scenario.initial_inputs, self.inputs)
-            _require("scenario.faults.input", [f.input for f in scenario.faults], self.inputs)
+            for key, names, known in (
+                ("controllers", scenario.controllers, self.models),
+                ("plants", scenario.plants, [*self.models, *equations]),
+                ("initial_outputs", scenario.initial_outputs, self.outputs),
+                ("initial_inputs", scenario.initial_inputs, self.inputs),
+                ("disturbances", scenario.disturbances, self.disturbances),
+                ("noise", scenario.noise, self.outputs),
+                ("faults.input", [fault.input for fault in scenario.faults], self.inputs),
+                (
+                    "dropouts.output",
+                    [dropout.output for dropout in scenario.dropouts],
+                    self.outputs,
+                ),
+                ("upsets.signal", [upset.signal for upset in scenario.upsets], self.named),
+            ):
+                _require(f"scenario.{key}", names, known)
         return self
 
 

@@ -1,18 +1,23 @@
-"""The logs and plants that a study names."""
+"""The logs, models and plants that a study names."""
 
+import runpy
 from collections.abc import Mapping
 from dataclasses import replace
 
+import numpy as np
+
+from dmpc_koopman._common import suggestion
 from dmpc_koopman._parallel import Workers
-from dmpc_koopman.data.design import step_test
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.data.read import read_log
 from dmpc_koopman.identify import identify
 from dmpc_koopman.identify.progress import Report
 from dmpc_koopman.models.model import Model
+from dmpc_koopman.models.storage import load_model
 from dmpc_koopman.simulation.builtin import built_in
 from dmpc_koopman.simulation.loop import open_loop
 from dmpc_koopman.simulation.plant import Plant
+from dmpc_koopman.study.plan import step_plan
 from dmpc_koopman.study.schema import StepTests, Study
 
 
@@ -22,14 +27,16 @@ def study_logs(study: Study) -> tuple[list[Log], list[Log]]:
     if data is None:
         raise ValueError("data: this table is missing; list the logs under train")
     if data.step_tests:
-        train, test = (_step_test(study, data.step_tests, part) for part in range(2))
-        return [train], [test]
-    signals = list(study.inputs), list(study.outputs)
-    train_logs, test_logs = (
-        [read_log(path, *signals, time=data.time, sample_time=data.sample_time) for path in paths]
+        return [_step_test(study, data.step_tests, 0)], [_step_test(study, data.step_tests, 1)]
+    train, test = (
+        [read_log(path, study.model_inputs, list(study.outputs), **data.reading) for path in paths]
         for paths in (data.train, data.test)
     )
-    return train_logs, test_logs
+    for i, log in enumerate(train if data.holdout else ()):
+        end = round((1 - data.holdout) * len(log))
+        train[i] = log[:end]
+        test.append(replace(log[end:], name=f"the last {data.holdout:.0%} of {log.name}"))
+    return train, test
 
 
 def study_model(
@@ -40,32 +47,48 @@ def study_model(
     workers: Workers = None,
     repeat: int = 0,
 ) -> Model:
-    spec = study.models[name]
+    spec, step = study.models[name], study.control.sample_time
+    if spec.file:
+        model = load_model(spec.file).resample(step)
+        if (model.inputs, model.outputs) != (study.model_inputs, list(study.outputs)):
+            order = ", ".join([*model.inputs, *model.outputs])
+            raise ValueError(f"models.{name}: give the study its signals, in its order: {order}")
+        return model
     model = identify(
         train,
         spec.kind,
-        sample_time=study.control.sample_time,
+        sample_time=step,
         seed=spec.seed + repeat,
         workers=workers,
         progress=progress,
         **spec.options,
     )
-    units = {signal: spec.unit for signal, spec in study.signals.items() if spec.unit}
+    units = {name: signal.unit for name, signal in study.named.items() if signal.unit}
     return replace(model, units={**model.units, **units})
 
 
 def study_plant(study: Study, name: str, models: Mapping[str, Model]) -> Plant:
     if name in models:
         return Plant.learned(models[name])
-    spec = study.plant_spec(name)
-    return built_in(spec.builtin, spec.parameters)
+    if (spec := study.plants.get(name)) is None:
+        return built_in(name, {})
+    try:
+        if spec.file is None:
+            return built_in(str(spec.builtin), spec.parameters)
+        script = runpy.run_path(str(spec.file))
+        if not callable(build := script.get(spec.function)):
+            hint = suggestion(spec.function, [key for key in script if callable(script[key])])
+            raise ValueError(f"{spec.file} has no function {spec.function!r}; {hint}")
+        return Plant.own(build(), spec.parameters, spec.state)
+    except ValueError as error:
+        raise ValueError(f"plants.{name}: {error}") from error
 
 
 def _step_test(study: Study, tests: StepTests, part: int) -> Log:
-    seed = 2 * tests.seed + part
-    t_step = tests.sample_time or study.control.sample_time
-    limits = {name: (spec.min, spec.max) for name, spec in study.inputs.items()}
-    hold = tests.hold or study.default_hold
-    u = step_test(limits, round(tests.duration / t_step), hold / t_step, seed)
-    plant = study_plant(study, tests.plant, {})
-    return open_loop(plant, u, list(study.inputs), list(study.outputs), t_step, seed)
+    seed, t_step = 2 * tests.seed + part, tests.sample_time or study.control.sample_time
+    u = step_plan(study, study.model_inputs, tests.duration, t_step, tests.hold, seed)
+    plant, outputs = study_plant(study, tests.plant, {}), list(study.outputs)
+    noise = study.scenario.noise if study.scenario else {}
+    deviations = [noise.get(*pair) for pair in zip(plant.outputs, plant.noise, strict=True)]
+    plant = replace(plant, noise=np.array(deviations))
+    return open_loop(plant, u, study.model_inputs, outputs, t_step, seed)

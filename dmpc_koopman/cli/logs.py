@@ -1,0 +1,104 @@
+"""Commands that look at logs, and plan the next one."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import dmpc_koopman as dk
+from dmpc_koopman._common import replacing
+from dmpc_koopman._csv import write_csv
+from dmpc_koopman.cli import shared
+
+
+def inspect(
+    log: Annotated[Path, typer.Argument(help="A log in any supported format.")],
+    inputs: shared.Inputs = None,
+    outputs: shared.Outputs = None,
+    plot: Annotated[
+        Path | None, typer.Option(help="The picture to write. Default: <log>-inspect.png, here.")
+    ] = None,
+    read: shared.Read = None,
+    json: shared.Json = False,
+) -> None:
+    """Show a log's columns, units, step and gaps, plot it, and say if it can train a model."""
+    from dmpc_koopman.data.inspection import inspect_log
+    from dmpc_koopman.report.log_figure import save_log_figure
+
+    with shared.reading():
+        found = inspect_log(log, shared.names(inputs), shared.names(outputs), **shared.pairs(read))
+    plot = plot or Path(f"{log.stem}-inspect.png")
+    shared.refuse_to_overwrite(plot, [log])
+    save_log_figure(found, plot)
+    if json:
+        columns = [{k: v for k, v in vars(c).items() if k != "values"} for c in found.columns]
+        shared.print_json({**vars(found), "columns": columns, "plot": str(plot)})
+    else:
+        _describe(found)
+        print(f"The plot is {plot}")
+
+
+def _describe(found: Any) -> None:
+    if found.step:
+        print(
+            f"{found.name}: {found.rows:,} samples, {found.step:g} s apart, over {found.duration:,g} s"
+        )
+    else:
+        print(
+            f"{found.name}: {found.rows:,} samples with no times; give --read sample_time=SECONDS"
+        )
+    mark = "?" if found.guessed else ""
+    roles = dict.fromkeys(found.inputs, f"input{mark}") | dict.fromkeys(
+        found.outputs, f"output{mark}"
+    )
+    shared.print_table(
+        ["Column", "Role", "Unit", "Lowest", "Highest", "Missing"],
+        ([c.name, roles.get(c.name, ""), c.unit, c.min, c.max, c.missing] for c in found.columns),
+    )
+    if found.guessed:
+        print("The roles are a guess; --inputs and --outputs set them.")
+    if found.ignored:
+        print(f"Columns without numbers: {', '.join(found.ignored)}")
+    gaps = [f"{start:g} to {end:g} s" for start, end in found.gaps[:5]] + ["…"] * (
+        len(found.gaps) > 5
+    )
+    print(f"Gaps: {len(found.gaps)} ({', '.join(gaps)})" if gaps else "Gaps: none")
+    for line in [
+        *(f"Note: {note}" for note in found.notes),
+        *(f"Warning: {w}" for w in found.warnings),
+    ]:
+        print(line)
+    seconds = found.suggested_sample_time
+    print(
+        "Suggested sample time:",
+        f"{seconds:g} s" if seconds else f"{found.suggested_multiple} rows",
+    )
+
+
+def design(
+    study: Annotated[Path, typer.Argument(help="A study file, whose inputs have min and max.")],
+    duration: Annotated[float, typer.Option(min=0, help="Seconds that the test lasts.")] = 3600,
+    hold: Annotated[
+        float | None,
+        typer.Option(help="Typical seconds between an input's steps. Default: a quarter horizon."),
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, help="Another seed gives another plan.")] = 0,
+    out: Annotated[Path, typer.Option("--out", "-o", help="The CSV file.")] = Path("plan.csv"),
+    json: shared.Json = False,
+) -> None:
+    """Plan a step test within a study's input and rate limits, with one row a control step."""
+    from dmpc_koopman.study.plan import step_plan
+
+    shared.refuse_to_overwrite(out, [study])
+    loaded = dk.load_study(study)
+    names, step = list(loaded.inputs), loaded.control.sample_time
+    plan = step_plan(loaded, names, duration, step, hold, seed)
+    with replacing(out) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+        write_csv(file, ["time", *names], ([k * step, *u] for k, u in enumerate(plan)))
+    if json:
+        shared.print_json(
+            {"file": str(out), "rows": len(plan), "sample_time": step, "inputs": names}
+        )
+    else:
+        print(f"Wrote {len(plan)} rows, {step:g} s apart, to {out}.")
+        print("The plan knows nothing of the outputs' limits, so watch them during the test.")

@@ -1,0 +1,135 @@
+"""What each signal costs and may do: the ``[inputs]``, ``[outputs]`` and ``[disturbances]`` tables.
+
+Quantities are in the logs' own units, and costs in one currency per control step.
+"""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from math import inf
+from typing import Annotated, NamedTuple, Self
+
+import numpy as np
+from pydantic import Field, ValidationInfo, field_validator, model_validator
+
+from dmpc_koopman.control.schedule import Schedule, Varying, at, ever_above
+from dmpc_koopman.control.table import Table
+
+SIDES = {"soft_min": -1, "soft_max": 1}
+
+_Limit = Annotated[float, Field(allow_inf_nan=True)]
+
+
+class Tier(Table):
+    """Beyond ``limit`` each unit costs ``cost``, up to the next tier's limit."""
+
+    limit: Varying
+    cost: float = Field(ge=0)
+    name: str = "Soft constraint"
+
+
+class Hinge(NamedTuple):
+    """The cost ``slope · max(0, sign · (value − limit))``. Tiers are sums of these."""
+
+    key: str
+    sign: int
+    limit: float | Schedule
+    slope: float
+
+
+class Named(Table):
+    label: str = ""
+    unit: str = ""
+
+
+class Signal(Named):
+    """An input or output, which costs ``price · value + tracking_cost · (value − setpoint)²``."""
+
+    min: Varying = -inf
+    max: Varying = inf
+    soft_min: tuple[Tier, ...] = ()
+    soft_max: tuple[Tier, ...] = ()
+    price: Varying = 0.0
+    setpoint: Varying | None = None
+    tracking_cost: float = Field(0.0, ge=0)
+
+    def tiers(self, sign: int) -> tuple[Tier, ...]:
+        """The soft limits below (−1) or above (+1), from the first one crossed to the last."""
+        return self.soft_max if sign > 0 else self.soft_min
+
+    def hinges(self) -> Iterator[Hinge]:
+        for side, sign in SIDES.items():
+            reached = 0.0
+            for i, tier in enumerate(self.tiers(sign)):
+                if tier.cost > reached:
+                    yield Hinge(f"{side} {i}", sign, tier.limit, tier.cost - reached)
+                reached = tier.cost
+
+    def quantities(self) -> dict[str, float | Schedule]:
+        """All that may change while the controller runs, without changing the problem's shape."""
+        setpoint = {} if self.setpoint is None else {"setpoint": self.setpoint}
+        return {"price": self.price, **setpoint, **{h.key: h.limit for h in self.hinges()}}
+
+    @field_validator(*SIDES)
+    @classmethod
+    def _outwards(cls, tiers: tuple[Tier, ...], info: ValidationInfo) -> tuple[Tier, ...]:
+        sign = SIDES[str(info.field_name)]
+        return tuple(sorted(tiers, key=lambda tier: sign * at(tier.limit, np.zeros(1))[0]))
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        lows = {"min": self.min} | {"soft_min": tier.limit for tier in self.soft_min[:1]}
+        highs = {"max": self.max} | {"soft_max": tier.limit for tier in self.soft_max[:1]}
+        for low, high in ((low, high) for low in lows for high in highs):
+            if crossed := ever_above(lows[low], highs[high]):
+                raise ValueError(f"{low} {crossed[0]:g} is above {high} {crossed[1]:g}; swap them")
+        for side, sign in SIDES.items():
+            for near, far in pairwise(self.tiers(sign)):
+                if ever_above(*(near.limit, far.limit)[::sign]):
+                    raise ValueError(f"two tiers of {side} cross in time; keep them in one order")
+                if far.cost < near.cost:
+                    raise ValueError(
+                        f"{side} is not convex: the cost falls from {near.cost:g} to {far.cost:g} "
+                        f"further out; raise the outer cost to at least {near.cost:g}"
+                    )
+        if (self.setpoint is None) != (self.tracking_cost == 0):
+            raise ValueError("setpoint and a positive tracking_cost go together; give both")
+        return self
+
+
+class Input(Signal):
+    """A manipulated input. A move Δu costs ``move_cost · Δu²``, and |Δu| ≤ ``rate_limit``."""
+
+    move_cost: float = Field(0.0, ge=0)
+    rate_limit: float | None = Field(None, gt=0)
+    pinned: float | None = None  # where it is stuck or held by hand
+
+    @model_validator(mode="after")
+    def _pinned_within_limits(self) -> Self:
+        if (value := self.pinned) is not None and (
+            ever_above(self.min, value) or ever_above(value, self.max)
+        ):
+            raise ValueError(f"pinned {value:g} is outside min and max; widen them")
+        return self
+
+
+class Output(Signal):
+    """A measured output. A reading outside ``valid`` is a sensor fault."""
+
+    valid: tuple[_Limit, _Limit] = (-inf, inf)
+
+    def quantities(self) -> dict[str, float | Schedule]:
+        limits = {"min": self.min, "max": self.max}
+        return super().quantities() | {k: v for k, v in limits.items() if v not in (-inf, inf)}
+
+    @field_validator("valid")
+    @classmethod
+    def _ordered(cls, valid: tuple[float, float]) -> tuple[float, float]:
+        if not valid[0] < valid[1]:
+            raise ValueError("must be [lowest, highest]")
+        return valid
+
+
+class Disturbance(Named):
+    """An input that is logged but not manipulated. Without a forecast its last reading holds."""
+
+    forecast: Varying | None = None

@@ -1,0 +1,27 @@
+"""The base of every table in a study file."""
+
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, ValidationInfo, model_validator
+
+from dmpc_koopman._common import suggestion
+
+
+class Table(BaseModel):
+    """A table of a study file, in which an unknown key is an error."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, values: Any) -> Any:
+        for key in values if isinstance(values, dict) else ():
+            if key not in cls.model_fields:
+                raise ValueError(f"unknown key {key!r}; {suggestion(key, cls.model_fields)}")
+        return values
+
+
+def beside_study(path: Path, info: ValidationInfo) -> Path:
+    """Paths in a study file are relative to it."""
+    return (info.context or {}).get("folder", Path()) / path.expanduser()

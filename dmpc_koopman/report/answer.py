@@ -1,0 +1,106 @@
+"""The study's answer in plain words: which controller, what it saves, how far to trust it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dmpc_koopman.report.names import model_label, plant_label
+from dmpc_koopman.report.tables import number
+from dmpc_koopman.simulation.scenario import PERFECT
+from dmpc_koopman.study.results import Results, Run
+
+_GOOD_FIT, _FAIR_FIT = 80, 60  # per cent
+_WORTHWHILE = 0.005  # of the baseline's cost
+
+
+def answer(results: Results) -> list[str]:
+    """Paragraphs. The first plant decides, and the others are a check on it."""
+    if not results.runs:
+        best = max(results.models, key=lambda name: _worst_fit(results, name)[1])
+        lead = f"The {model_label(results, best)} model predicts best. The study has no scenario."
+        return [lead, " ".join(_trust(results, best))]
+    plants = list(dict.fromkeys(run.plant for run in results.runs))
+    baseline, best = results.on(plants[0])[0], _best(results, plants[0])
+    return [
+        " ".join(_saving(results, baseline, best)),
+        " ".join([*_trust(results, best.controller), *_caveats(results, best, plants[1:])]),
+    ]
+
+
+def _cost(results: Results, run: Run) -> float:
+    return float(np.median(results.totals(run)))
+
+
+def _hourly(results: Results, cost: float, run: Run) -> str:
+    hours = len(run.trajectory.u) * results.study.control.sample_time / 3600
+    return f"{number(cost / hours)} {results.study.currency}".strip() + " per hour"
+
+
+def _best(results: Results, plant: str) -> Run:
+    baseline, *others = (run for run in results.on(plant) if run.controller != PERFECT)
+    best = min([baseline, *others], key=lambda run: _cost(results, run))
+    saved = _cost(results, baseline) - _cost(results, best)
+    return best if saved > _WORTHWHILE * abs(_cost(results, baseline)) else baseline
+
+
+def _saving(results: Results, baseline: Run, best: Run) -> Iterator[str]:
+    label, before, after = (
+        model_label(results, best.controller),
+        *(_cost(results, r) for r in (baseline, best)),
+    )
+    if best is not baseline:
+        share = f" ({100 * (before - after) / abs(before):.1f} %)" if before else ""
+        yield (
+            f"Use the {label} controller. In this simulated scenario it saves "
+            f"{_hourly(results, before - after, best)}{share} against the baseline, "
+            f"{model_label(results, baseline.controller)}."
+        )
+        savings = results.totals(baseline) - results.totals(best)
+        if len(savings) > 1:
+            yield f"It is the cheaper one in {(savings > 0).sum()} of {len(savings)} repeats."
+    elif len({run.controller for run in results.runs} - {PERFECT}) > 1:
+        yield f"Keep the baseline, {label}: no other controller saves even 0.5 % in this simulated scenario."
+    else:
+        yield f"The {label} controller is the only one in this study, so there is no saving to show."
+    yield f"It costs {_hourly(results, after, best)}" + (
+        f", and with a perfect model it would cost {_hourly(results, _cost(results, perfect), best)}."
+        if (perfect := results.perfect(best.plant))
+        else "."
+    )
+
+
+def _worst_fit(results: Results, name: str) -> tuple[str, float]:
+    score = results.models[name].score
+    fit = np.where(np.isnan(score.fit), np.where(np.isfinite(score.rmse), 100, -np.inf), score.fit)
+    return score.outputs[int(fit.argmin())], float(fit.min())
+
+
+def _trust(results: Results, name: str) -> Iterator[str]:
+    output, fit = _worst_fit(results, name)
+    score = results.models[name].score
+    error = f"{number(score.mae[score.outputs.index(output)])} {results.study.outputs[output].unit}"
+    grade = "well" if fit >= _GOOD_FIT else "only roughly" if fit >= _FAIR_FIT else "poorly"
+    data = "data that it has not seen" if results.test else "its own training data"
+    yield (
+        f"The model predicts {data} {grade}: running freely, its weakest output, {output}, "
+        f"is off by {error.strip()} on average (fit {number(fit)} %)."
+    )
+    if not results.test:
+        yield "That flatters it, so add a test log before you rely on it."
+    elif fit < _FAIR_FIT:
+        yield "Log more, with larger steps, before you rely on it."
+
+
+def _caveats(results: Results, best: Run, other_plants: list[str]) -> Iterator[str]:
+    steps, events = len(best.trajectory.u), best.events
+    if best.plant == best.controller:
+        yield "The plant is this very model, so the saving is an upper bound."
+    elif best.plant in results.models:
+        yield "The plant is itself a model learned from the logs, so confirm the saving on the real one."
+    if events["extrapolating"] > 0.05 * steps:
+        yield f"In {events['extrapolating'] / steps:.0%} of the steps it works outside the training range."
+    if troubled := events["relaxed"] + events["fallback"]:
+        yield f"In {troubled} of {steps} steps the problem could not be solved as stated."
+    for plant in other_plants:
+        if (winner := _best(results, plant).controller) != best.controller:
+            yield f"The choice depends on the plant: {model_label(results, winner)} wins in “{plant_label(results, plant)}”."

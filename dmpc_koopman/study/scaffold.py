@@ -1,0 +1,95 @@
+"""A new project: a study drafted from a log, and the do-mpc templates."""
+
+import json
+import os
+import shutil
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from dmpc_koopman.data.inspection import inspect_log
+from dmpc_koopman.data.read import read_log
+
+_PACKAGE = Path(__file__).parents[1]
+_FOLDERS = (_PACKAGE / "templates", _PACKAGE.parent / "templates")  # installed, or in a checkout
+
+
+def draft_study(
+    folder: Path,
+    train: Path,
+    test: Path | None,
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    disturbances: Sequence[str],
+    options: Mapping[str, Any],
+) -> str:
+    """The text of a study for ``folder``. Signals that are not named are guessed."""
+    found = inspect_log(train, [*inputs, *disturbances] if inputs else [], outputs, **options)
+    inputs = [name for name in found.inputs if name not in disturbances]
+    outputs = [name for name in found.outputs if name not in disturbances]
+    if not inputs or not outputs:
+        raise ValueError(
+            f"the roles of the columns of {train} are unclear; give --inputs and --outputs"
+        )
+    log, *_ = (
+        read_log(p, [*inputs, *disturbances], outputs, **options) for p in (train, test) if p
+    )
+    columns = dict(zip([*log.inputs, *log.outputs], np.hstack([log.u, log.y]).T, strict=True))
+    for name, values in columns.items():
+        if not np.nanmax(values, initial=-np.inf) > np.nanmin(values, initial=np.inf):
+            raise ValueError(f"{name} never moves in {train}, so no model can use it; leave it out")
+
+    environment = Environment(
+        loader=PackageLoader("dmpc_koopman.study", "."),
+        undefined=StrictUndefined,
+        keep_trailing_newline=True,
+        trim_blocks=True,
+    )
+    environment.filters |= {"toml": _toml, "short": lambda value: _toml(float(f"{value:.3g}"))}
+    return environment.get_template("study.toml.j2").render(
+        found=found,
+        train=_relative(train, folder),
+        test=test and _relative(test, folder),
+        options=options,
+        inputs=[_describe(name, columns[name], log.units) for name in inputs],
+        outputs=[_describe(name, columns[name], log.units) for name in outputs],
+        disturbances=[_describe(name, columns[name], log.units) for name in disturbances],
+    )
+
+
+def write_project(folder: Path, study: str | None) -> None:
+    """Write the templates and the study, or their example study. No file is overwritten."""
+    templates = next(path for path in _FOLDERS if path.is_dir())
+    sources = [*templates.glob("*.py"), templates / "study.toml"]
+    for source in sources:
+        if (folder / source.name).exists():
+            raise ValueError(f"{folder / source.name} exists already; choose another folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    for source in sources:
+        shutil.copyfile(source, folder / source.name)
+    if study is not None:
+        (folder / "study.toml").write_text(study, encoding="utf-8")
+
+
+def _describe(name: str, values: np.ndarray, units: Mapping[str, str]) -> dict[str, Any]:
+    low, quarter, median, high = np.nanpercentile(values, [0, 25, 50, 100]).tolist()
+    digits = 3 - int(np.floor(np.log10(high - low)))  # of the range, however far it is from zero
+    levels = {"low": low, "quarter": quarter, "median": median, "high": high}
+    rounded = {key: round(level, digits) for key, level in levels.items()}
+    return {"name": name, "unit": units.get(name, ""), "span": high - low, **rounded}
+
+
+def _relative(path: Path, folder: Path) -> str:
+    try:
+        return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
+    except ValueError:  # on another drive
+        return path.resolve().as_posix()
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{ " + ", ".join(f"{_toml(k)} = {_toml(v)}" for k, v in value.items()) + " }"
+    return json.dumps(value, ensure_ascii=False, default=str)
