@@ -3,7 +3,17 @@
 import subprocess
 import sys
 
-BENCHMARKS = ("speed", "endurance", "paper", "accuracy", "control", "calibrate_pasteuriser")
+BENCHMARKS = (
+    "speed",
+    "endurance",
+    "paper",
+    "accuracy",
+    "control",
+    "big_logs",
+    "export",
+    "demo",
+    "calibrate_pasteuriser",
+)
 
 names = sys.argv[1:] or BENCHMARKS
 if unknown := set(names) - set(BENCHMARKS):

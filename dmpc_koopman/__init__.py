@@ -17,9 +17,15 @@ if TYPE_CHECKING:
     from dmpc_koopman.control.offset_free import OffsetFreeModel as OffsetFreeModel
     from dmpc_koopman.control.schedule import Schedule as Schedule
     from dmpc_koopman.data.log import Log as Log
+    from dmpc_koopman.data.log import LogWarning as LogWarning
     from dmpc_koopman.data.read import read_log as read_log
     from dmpc_koopman.export.dompc import to_do_mpc as to_do_mpc
+    from dmpc_koopman.export.files import export_model as export_model
     from dmpc_koopman.export.functions import to_casadi as to_casadi
+    from dmpc_koopman.export.importing import build_model as build_model
+    from dmpc_koopman.export.importing import from_system as from_system
+    from dmpc_koopman.export.linear import to_control as to_control
+    from dmpc_koopman.export.torch_graph import torch_to_casadi as torch_to_casadi
     from dmpc_koopman.identify.scoring import score as score
     from dmpc_koopman.models.analysis import analyse as analyse
     from dmpc_koopman.models.model import Model as Model
@@ -36,12 +42,16 @@ _HOMES = {
     "EconomicMPC": "control.economic",
     "Estimator": "control.estimator",
     "Log": "data.log",
+    "LogWarning": "data.log",
     "Model": "models.model",
     "OffsetFreeModel": "control.offset_free",
     "QPMPC": "qp.mpc",
     "Schedule": "control.schedule",
     "Study": "study.schema",
     "analyse": "models.analysis",
+    "build_model": "export.importing",
+    "export_model": "export.files",
+    "from_system": "export.importing",
     "load_model": "models.storage",
     "load_study": "study.file",
     "read_log": "data.read",
@@ -49,7 +59,9 @@ _HOMES = {
     "score": "identify.scoring",
     "score_horizon": "control.foresight",
     "to_casadi": "export.functions",
+    "to_control": "export.linear",
     "to_do_mpc": "export.dompc",
+    "torch_to_casadi": "export.torch_graph",
 }
 
 __all__ = ["identify"]

@@ -1,9 +1,19 @@
 """do-mpc, imported without its warnings about optional features that are not used here."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")
     import do_mpc
 
-__all__ = ["do_mpc"]
+__all__ = ["do_mpc", "quietly"]
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """For do-mpc's set-up, whose NumPy calls on CasADi values draw a notice that no user can act on."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*casadi: a numpy function")
+        yield

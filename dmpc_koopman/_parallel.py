@@ -1,5 +1,6 @@
 """Independent tasks on local cores or on a Dask cluster."""
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TypeVar
@@ -12,6 +13,8 @@ def run_all(tasks: Sequence[Callable[[], T]], workers: Workers) -> Iterator[T]:
     """The tasks' results, in their order."""
     from joblib import Parallel, cpu_count, delayed
 
+    # joblib takes a worker's import of torch for a leak, replaces the worker, and says so.
+    warnings.filterwarnings("ignore", "A worker stopped while some jobs were given")
     calls = [delayed(task)() for task in tasks]
     if isinstance(workers, str):
         with _cluster(workers):

@@ -1,4 +1,5 @@
 import runpy
+import sys
 
 from support import ROOT
 
@@ -10,3 +11,15 @@ def run(name):
 def test_every_solver_and_estimator_reaches_the_limit(capsys):
     run("swap_solvers.py")
     assert capsys.readouterr().out.count("T = 45.0 °C") == 6
+
+
+def test_a_hand_trained_network_steers_a_tank_from_inside_opti():
+    assert abs(run("koopman_in_opti.py")["level"] - 0.7) < 0.02
+
+
+def test_an_exported_model_runs_in_stock_do_mpc(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run("stock_do_mpc/export.py")
+    monkeypatch.setitem(sys.modules, "dmpc_koopman", None)  # importing it now fails
+    run("stock_do_mpc/main.py")
+    assert "T = 45.0 °C at a power of 50" in capsys.readouterr().out

@@ -20,6 +20,7 @@ for command in (
     logs.design,
     models.identify,
     models.score,
+    models.export,
     studies.new,
     studies.run,
     studies.solvers,

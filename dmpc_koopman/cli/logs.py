@@ -40,9 +40,7 @@ def inspect(
 
 def _describe(found: Any) -> None:
     if found.step:
-        print(
-            f"{found.name}: {found.rows:,} samples, {found.step:g} s apart, over {found.duration:,g} s"
-        )
+        print(f"{found.name}: {found.rows:,} samples {found.step:g} s apart, {found.duration:,g} s")
     else:
         print(
             f"{found.name}: {found.rows:,} samples with no times; give --read sample_time=SECONDS"

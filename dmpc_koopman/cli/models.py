@@ -1,5 +1,6 @@
 """Commands that make, judge and export models."""
 
+import re
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,12 +11,12 @@ import dmpc_koopman as dk
 from dmpc_koopman.cli import shared
 from dmpc_koopman.identify.options import check_options
 
-Logs = Annotated[list[Path], typer.Argument(help="One or more logs of the same signals.")]
+_Logs = Annotated[list[Path], typer.Argument(help="One or more logs of the same signals.")]
 ModelFile = Annotated[Path, typer.Argument(help="A model file (.npz).")]
 
 
 def identify(
-    logs: Logs,
+    logs: _Logs,
     inputs: shared.Inputs,
     outputs: shared.Outputs,
     disturbances: shared.Disturbances = None,
@@ -73,7 +74,7 @@ def identify(
 
 def score(
     model: ModelFile,
-    logs: Logs,
+    logs: _Logs,
     horizon: Annotated[int, typer.Option(min=1, max=2000, help="Steps to predict ahead.")] = 60,
     read: shared.Read = None,
     json: shared.Json = False,
@@ -91,6 +92,29 @@ def score(
     header = ["Output", "MAE", "RMSE", "Fit, %", "RMSE 1 step ahead", f"RMSE {horizon} steps ahead"]
     rows = zip(_rows(free), ahead.rmse[0], ahead.rmse[-1], strict=True)
     shared.print_table(header, ([*row, first, last] for row, first, last in rows))
+
+
+def export(
+    model: ModelFile,
+    to: Annotated[
+        str,
+        typer.Option(help="casadi or c; for a linear model also mat or control (python-control)."),
+    ],
+    out: Annotated[Path, typer.Option("--out", "-o", help="The folder to write to.")] = Path(),
+    name: Annotated[
+        str | None, typer.Option(help="The prefix of files and C functions. Default: the model's.")
+    ] = None,
+    json: shared.Json = False,
+) -> None:
+    """Write a model as files that work without this package."""
+    name = (
+        name or "_".join(re.findall(r"[A-Za-z0-9]+", model.stem)).lstrip("0123456789_") or "model"
+    )
+    files = [str(path) for path in dk.export_model(dk.load_model(model), to, out, name=name)]
+    if json:
+        shared.print_json({"files": files})
+    else:
+        print(*files, sep="\n")
 
 
 def _rows(score: Any) -> list[tuple[object, ...]]:

@@ -73,9 +73,9 @@ def new(
 
     text = None
     if source:
-        roles = (shared.names(values) for values in (inputs, outputs, disturbances))
+        u, y, w = map(shared.names, (inputs, outputs, disturbances))
         with shared.reading():
-            text = draft_study(folder, source, test, *roles, options=shared.pairs(read))
+            text = draft_study(folder, source, test, u, y, w, shared.pairs(read))
     write_project(folder, text)
     study = dk.load_study(folder / "study.toml")
     print(f"Inputs: {', '.join(study.model_inputs)}. Outputs: {', '.join(study.outputs)}.")

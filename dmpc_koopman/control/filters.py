@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmpc_koopman._common import Array
-from dmpc_koopman._dompc import do_mpc
+from dmpc_koopman._dompc import do_mpc, quietly
 from dmpc_koopman.control.offset_free import OffsetFreeModel
 from dmpc_koopman.qp.nlp_route import QUIET
 
@@ -106,7 +106,8 @@ class DoMpcMHE(Kalman):
         mhe.set_p_fun(lambda _: self._p)
         mhe.set_y_fun(lambda _: self._y)
         mhe.settings.store_solver_stats = []
-        mhe.setup()
+        with quietly():
+            mhe.setup()
         mhe.set_initial_guess()
 
     def correct(self, step: Step, prediction: Prediction) -> Belief:

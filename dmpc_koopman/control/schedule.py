@@ -81,9 +81,9 @@ def _read(table: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
 Varying = Annotated[float | Schedule, PlainValidator(_varying)]
 
 
-def at(value: float | Schedule, times: Array) -> Array:
+def at(value: float | Schedule, times: ArrayLike) -> Array:
     """A number or a schedule at these times."""
-    return value.at(times) if isinstance(value, Schedule) else np.full(len(times), value)
+    return value.at(times) if isinstance(value, Schedule) else np.full(np.shape(times), value)
 
 
 def ever_above(low: float | Schedule, high: float | Schedule) -> tuple[float, float] | None:

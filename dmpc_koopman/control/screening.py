@@ -19,7 +19,7 @@ class Screen:
     """
 
     def __init__(self, scaler: Scaler, valid: Array) -> None:
-        span = scaler.high - scaler.low
+        span = self._span = scaler.high - scaler.low  # inf for a model made elsewhere
         self._absurd = _ABSURD * np.where(np.isfinite(span), span, 6 * scaler.scale)
         self._least_gate, self._valid = scaler.scale, valid
         self.streak = np.zeros(len(span))  # signed count of readings beyond the gate
@@ -27,7 +27,7 @@ class Screen:
 
     def plausible(self, y: Array, expected: Array) -> NDArray[np.bool_]:
         """For a first reading, which has no prediction to go by."""
-        return self._possible(y) & (np.abs(y - expected) < self._absurd)
+        return self._possible(y) & (np.abs(y - expected) < _ABSURD * self._span)
 
     def __call__(
         self, y: Array, predicted: Array, variance: Array

@@ -4,7 +4,7 @@ Quantities are in the logs' own units, and costs in one currency per control ste
 """
 
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import pairwise, product
 from math import inf
 from typing import Annotated, NamedTuple, Self
 
@@ -77,10 +77,10 @@ class Signal(Named):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        lows = {"min": self.min} | {"soft_min": tier.limit for tier in self.soft_min[:1]}
-        highs = {"max": self.max} | {"soft_max": tier.limit for tier in self.soft_max[:1]}
-        for low, high in ((low, high) for low in lows for high in highs):
-            if crossed := ever_above(lows[low], highs[high]):
+        lows = [("min", self.min), *(("soft_min", tier.limit) for tier in self.soft_min[:1])]
+        highs = [("max", self.max), *(("soft_max", tier.limit) for tier in self.soft_max[:1])]
+        for (low, lower), (high, upper) in product(lows, highs):
+            if crossed := ever_above(lower, upper):
                 raise ValueError(f"{low} {crossed[0]:g} is above {high} {crossed[1]:g}; swap them")
         for side, sign in SIDES.items():
             for near, far in pairwise(self.tiers(sign)):

@@ -31,6 +31,8 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "log": ca.log,
     "sin": ca.sin,
     "cos": ca.cos,
+    "positive": lambda x: x > 0,
+    "where": lambda c, a, b: ca.if_else(c, a, b),
     "add": lambda a, b: a + b,
     "mul": lambda a, b: a * b,
     "div": lambda a, b: a / b,

@@ -46,6 +46,7 @@ class _Subspaces:
     def __init__(self, data: Dataset, options: N4sidOptions) -> None:
         self._data, self._options = data, options
         self._windows = data.windows(data.spread(options.window), options.window)
+        self._long_runs = data.windows(data.spread(6 * options.window), 6 * options.window)
         self._states = cache(lambda horizon: _states(data, horizon))
 
     def error(self, order: int, windows: Windows) -> float:
@@ -55,9 +56,12 @@ class _Subspaces:
             return np.inf
 
     def fit(self, order: int) -> Model:
-        """The horizons' models have the same few parameters, so training error can judge them."""
+        """The horizons' models have the same few parameters, so training data can judge them.
+
+        Long runs do, as they expose a slow pole that drifts.
+        """
         candidates = [self._fit(order, horizon) for horizon in self._horizons(order)]
-        return min(candidates, key=lambda model: model.info["training_error"])
+        return min(candidates, key=lambda model: validation_error(model, self._long_runs))
 
     def _fit(self, order: int, horizon: int) -> Model:
         data, (rows, states) = self._data, self._states(horizon)

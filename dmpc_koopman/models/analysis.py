@@ -137,7 +137,8 @@ def _output_matrix(model: Model) -> Array:
     if model.decoder.is_affine:
         return model.decoder.linearise(np.zeros(model.latent_size))[1]
     scaler, count = model.output_scaler, 64
-    points = np.random.default_rng(0).uniform(scaler.low, scaler.high, (count, len(scaler.low)))
+    ends = np.clip([scaler.low, scaler.high], *scaler.restore(np.array([[-5.0], [5.0]])))
+    points = np.random.default_rng(0).uniform(*ends, (count, len(scaler.low)))
     slopes = model.decoder.linearise(model.encoder(scaler.standardise(points)))[1]
     return slopes.reshape(-1, model.latent_size) / np.sqrt(count)
 

@@ -79,6 +79,9 @@ class Model:
                 raise ValueError(f"{name} holds values that are not finite")
         object.__setattr__(self, "inputs", list(self.inputs))
         object.__setattr__(self, "outputs", list(self.outputs))
+        names = [*self.inputs, *self.outputs]
+        if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+            raise ValueError(f"each signal needs a name of its own, but they are {names}")
         if not 0 < self.sample_time < np.inf:
             raise ValueError(f"sample_time must be positive, not {self.sample_time}")
         n, m, p = self.latent_size, len(self.inputs), len(self.outputs)

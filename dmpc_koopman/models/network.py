@@ -40,6 +40,13 @@ ELEMENTWISE: dict[str, tuple[Callable[..., Any], ...]] = {
     "log": (np.log, lambda x, y: 1 / x),
     "sin": (np.sin, lambda x, y: np.cos(x)),
     "cos": (np.cos, lambda x, y: -np.sin(x)),
+    "positive": (lambda x: (x > 0).astype(float), lambda x, y: 0.0),
+    "where": (
+        lambda c, a, b: np.where(c != 0, a, b),
+        lambda c, a, b, y: 0.0,
+        lambda c, a, b, y: c != 0,
+        lambda c, a, b, y: c == 0,
+    ),
     "add": (np.add, lambda a, b, y: 1.0, lambda a, b, y: 1.0),
     "mul": (np.multiply, lambda a, b, y: b, lambda a, b, y: a),
     "div": (np.divide, lambda a, b, y: 1 / b, lambda a, b, y: -y / b),

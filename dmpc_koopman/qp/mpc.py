@@ -1,7 +1,6 @@
 """do-mpc's MPC, solved as a quadratic program and safe on failure."""
 
 import logging
-import warnings
 from dataclasses import asdict
 from time import perf_counter
 from types import SimpleNamespace
@@ -12,7 +11,7 @@ import numpy as np
 
 from dmpc_koopman._buffered import Buffered
 from dmpc_koopman._common import Array
-from dmpc_koopman._dompc import do_mpc
+from dmpc_koopman._dompc import do_mpc, quietly
 from dmpc_koopman.qp.diagnosis import convex_qp
 from dmpc_koopman.qp.history import History
 from dmpc_koopman.qp.layout import Layout
@@ -193,8 +192,7 @@ class QPMPC(do_mpc.controller.MPC):
             raise RuntimeError("the MPC is not set up; call setup() first")
 
     def _prepare_nlp(self) -> None:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", r"\s*casadi: a numpy function")  # do-mpc's own calls
+        with quietly():
             super()._prepare_nlp()
         self._own_rows = sum(rows.shape[0] for rows in self._nlp_cons)
 

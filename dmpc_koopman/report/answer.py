@@ -16,9 +16,9 @@ _WORTHWHILE = 0.005  # of the baseline's cost
 def answer(results: Results) -> list[str]:
     """Paragraphs. The first plant decides, and the others are a check on it."""
     if not results.runs:
-        best = max(results.models, key=lambda name: _worst_fit(results, name)[1])
-        lead = f"The {model_label(results, best)} model predicts best. The study has no scenario."
-        return [lead, " ".join(_trust(results, best))]
+        name = max(results.models, key=lambda name: _worst_fit(results, name)[1])
+        lead = f"The {model_label(results, name)} model predicts best. The study has no scenario."
+        return [lead, " ".join(_trust(results, name))]
     plants = list(dict.fromkeys(run.plant for run in results.runs))
     baseline, best = results.on(plants[0])[0], _best(results, plants[0])
     return [
@@ -59,14 +59,12 @@ def _saving(results: Results, baseline: Run, best: Run) -> Iterator[str]:
         if len(savings) > 1:
             yield f"It is the cheaper one in {(savings > 0).sum()} of {len(savings)} repeats."
     elif len({run.controller for run in results.runs} - {PERFECT}) > 1:
-        yield f"Keep the baseline, {label}: no other controller saves even 0.5 % in this simulated scenario."
+        yield f"Keep the baseline, {label}: in this simulated scenario no other saves even 0.5 %."
     else:
-        yield f"The {label} controller is the only one in this study, so there is no saving to show."
-    yield f"It costs {_hourly(results, after, best)}" + (
-        f", and with a perfect model it would cost {_hourly(results, _cost(results, perfect), best)}."
-        if (perfect := results.perfect(best.plant))
-        else "."
-    )
+        yield f"The {label} controller is this study's only one, so there is no saving to show."
+    yield f"It costs {_hourly(results, after, best)}."
+    if perfect := results.perfect(best.plant):
+        yield f"With a perfect model that would be {_hourly(results, _cost(results, perfect), best)}."
 
 
 def _worst_fit(results: Results, name: str) -> tuple[str, float]:
@@ -96,11 +94,13 @@ def _caveats(results: Results, best: Run, other_plants: list[str]) -> Iterator[s
     if best.plant == best.controller:
         yield "The plant is this very model, so the saving is an upper bound."
     elif best.plant in results.models:
-        yield "The plant is itself a model learned from the logs, so confirm the saving on the real one."
+        yield "The plant is itself a learned model, so confirm the result on the real one."
     if events["extrapolating"] > 0.05 * steps:
-        yield f"In {events['extrapolating'] / steps:.0%} of the steps it works outside the training range."
+        share = events["extrapolating"] / steps
+        yield f"In {100 * share:.0f} % of the steps it works outside the training range."
     if troubled := events["relaxed"] + events["fallback"]:
         yield f"In {troubled} of {steps} steps the problem could not be solved as stated."
     for plant in other_plants:
         if (winner := _best(results, plant).controller) != best.controller:
-            yield f"The choice depends on the plant: {model_label(results, winner)} wins in “{plant_label(results, plant)}”."
+            label, where = model_label(results, winner), plant_label(results, plant)
+            yield f"The choice depends on the plant: {label} wins under “{where}”."

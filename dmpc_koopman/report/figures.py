@@ -110,7 +110,7 @@ def _panels(
     axes = list(figure.subplots(len(names), sharex=True, squeeze=False)[:, 0])
     for ax, name in zip(axes, names, strict=True):
         ax.set(ylabel=fill(with_unit(study, name), 20), title=study.named[name].label)
-    time = study.control.sample_time * np.arange(samples)
+    time = np.arange(samples, dtype=np.float64) * study.control.sample_time
     unit, seconds = time_unit(time[-1])
     axes[-1].set_xlabel(f"{axis} ({unit})")
     figure.align_ylabels(axes)
@@ -139,9 +139,8 @@ def _band(
     edges = at(one, time.seconds), at(other, time.seconds)
     changes = np.any(np.diff(edges, prepend=np.nan) != 0, axis=0)  # the rest would bloat the file
     changes[-1] = True
-    ax.fill_between(
-        time.shown[changes], *(e[changes] for e in edges), step="post", linewidth=0, **style
-    )
+    low, high = (edge[changes] for edge in edges)
+    ax.fill_between(time.shown[changes], low, high, step="post", linewidth=0, **style)
 
 
 def _zones(ax: Axes, time: _Time, spec: Signal) -> None:

@@ -25,7 +25,8 @@ def ledger(problem: Problem, run: Trajectory) -> dict[str, float]:
     values = dict(zip(problem.signals, np.hstack([run.u, run.y[1:]]).T, strict=True))
     obeys = dict(zip(problem.inputs, ~run.stuck.T, strict=True))
     step = problem.control.sample_time
-    times = {name: step * (np.arange(len(run.u)) + (name in problem.outputs)) for name in values}
+    starts = np.arange(len(run.u), dtype=np.float64) * step
+    times = {name: starts + step * (name in problem.outputs) for name in values}
     for name, spec in problem.signals.items():
         if spec.price:
             paid = at(spec.price, times[name]) @ values[name]

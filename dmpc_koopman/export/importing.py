@@ -1,0 +1,194 @@
+"""Models from parts that were identified elsewhere."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dmpc_koopman._common import Array, as_vector
+from dmpc_koopman.models.model import Model, Scaler
+from dmpc_koopman.models.network import Network
+
+
+def build_model(
+    A: Any,
+    B: Any,
+    *,
+    sample_time: float,
+    C: Any = None,
+    decoder: Any = None,
+    encoder: Any = None,
+    input_scaler: Any = None,
+    output_scaler: Any = None,
+    inputs: Sequence[str] = (),
+    outputs: Sequence[str] = (),
+    units: Mapping[str, str] | None = None,
+) -> Model:
+    """The model ``z₀ = encoder(y₀)``, ``z⁺ = A z + B u``, ``y = C z`` or ``decoder(z)``.
+
+    Args:
+        A, B, C: Matrices, or affine torch modules such as ``nn.Linear``, whose biases are kept.
+        encoder, decoder: Torch modules or matrices. Without an encoder, the model starts from
+            the smallest state that C maps to y₀.
+        input_scaler, output_scaler: Fitted affine scikit-learn scalers, if the parts work on
+            scaled signals.
+        inputs, outputs: Names; by default u1, u2, ... and y1, y2, ...
+    """
+    if (C is None) == (decoder is None):
+        raise ValueError("give either C or a decoder")
+    (A, state_bias), (B, input_bias) = _affine(A, "A"), _affine(B, "B", len(inputs))
+    if A.shape != (len(B), len(B)):
+        raise ValueError(f"A has shape {A.shape}, but the {len(B)} rows of B need a square one")
+    readout = _network(C if decoder is None else decoder, len(A))
+    if readout.input_size != len(A):
+        raise ValueError(f"C has {readout.input_size} columns, but A has {len(A)} states")
+    if encoder is None:
+        if not readout.is_affine:
+            raise ValueError("a nonlinear decoder needs an encoder to start from")
+        offset, matrix = readout.linearise(np.zeros(len(A)))
+        start = Network.affine(np.linalg.pinv(matrix), -np.linalg.pinv(matrix) @ offset)
+    else:
+        start = _network(encoder, readout.output_size)
+    return Model(
+        kind="imported",
+        A=A,
+        B=B,
+        drift=state_bias + input_bias,
+        encoder=start,
+        decoder=readout,
+        sample_time=float(sample_time),
+        inputs=_names(inputs, "u", B.shape[1]),
+        outputs=_names(outputs, "y", readout.output_size),
+        input_scaler=_scaler(input_scaler, B.shape[1], "input_scaler"),
+        output_scaler=_scaler(output_scaler, readout.output_size, "output_scaler"),
+        units=dict(units or {}),
+    )
+
+
+def from_system(
+    system: Any,
+    *,
+    sample_time: float | None = None,
+    u0: ArrayLike | None = None,
+    y0: ArrayLike | None = None,
+    inputs: Sequence[str] = (),
+    outputs: Sequence[str] = (),
+    units: Mapping[str, str] | None = None,
+) -> Model:
+    """A model from a python-control system or a SIPPY result.
+
+    Args:
+        sample_time: Needed for a continuous system, which is sampled with held inputs. A discrete
+            one is rescaled to it.
+        u0, y0: The operating point, if the system works on deviations from one. SIPPY does not
+            keep the values that its ``centering`` removed.
+    """
+    import control
+
+    system = getattr(system, "G", system)  # SIPPY's results hold a python-control system
+    if not isinstance(system, control.StateSpace | control.TransferFunction):
+        raise ValueError(
+            f"expected a linear python-control system or a SIPPY result, not {type(system).__name__}"
+        )
+    system = _state_space(system)
+    if np.any(system.D):
+        raise ValueError(
+            "the system has direct feedthrough (D ≠ 0), but here y is measured before u acts; "
+            "identify it without D, or delay its inputs by one sample"
+        )
+    timed = system.dt is not True and bool(system.dt)
+    if not timed and sample_time is None:
+        raise ValueError("the system is continuous, or has no step of its own; give sample_time")
+    step = system.dt if timed else sample_time
+    sampled = system.sample(step) if system.isctime(strict=True) else system
+    names = {
+        "inputs": inputs or _labels(system.input_labels),
+        "outputs": outputs or _labels(system.output_labels),
+    }
+    model = build_model(
+        sampled.A,
+        sampled.B,
+        C=sampled.C,
+        sample_time=step,
+        input_scaler=_offset(u0, system.input_labels, "u0"),
+        output_scaler=_offset(y0, system.output_labels, "y0"),
+        units=units,
+        **names,
+    )
+    return model.resample(sample_time or step)
+
+
+def _state_space(system: Any) -> Any:
+    """python-control realises several channels at once only with Slycot, so do each alone."""
+    import control
+
+    if isinstance(system, control.StateSpace):
+        return system
+    p, m = system.noutputs, system.ninputs
+    channels = control.append(*(control.ss(system[i, j]) for i in range(p) for j in range(m)))
+    spread, gather = np.tile(np.eye(m), (p, 1)), np.kron(np.eye(p), np.ones(m))
+    matrices = channels.A, channels.B @ spread, gather @ channels.C, gather @ channels.D @ spread
+    return control.ss(
+        *matrices, system.dt, inputs=system.input_labels, outputs=system.output_labels
+    )
+
+
+def _labels(labels: list[str]) -> list[str]:
+    return [] if labels[0].endswith("[0]") else labels  # python-control's placeholders
+
+
+def _offset(values: ArrayLike | None, names: Sequence[str], argument: str) -> Scaler | None:
+    return None if values is None else _unbounded(as_vector(values, names, argument), 1.0)
+
+
+def _unbounded(mean: Array, scale: Array | float) -> Scaler:
+    return Scaler(*np.broadcast_arrays(mean, scale, -np.inf, np.inf))
+
+
+def _names(given: Sequence[str], letter: str, count: int) -> list[str]:
+    return list(given) or [f"{letter}{i + 1}" for i in range(count)]
+
+
+def _matrix(values: Any) -> Array:
+    values = values.detach().cpu().numpy() if hasattr(values, "detach") else values
+    return np.atleast_2d(np.asarray(values, dtype=float))
+
+
+def _network(part: Any, input_size: int) -> Network:
+    if not callable(part):
+        return Network.affine(_matrix(part))
+    from dmpc_koopman.export.torch_graph import torch_to_network
+
+    return torch_to_network(part, input_size)
+
+
+def _affine(part: Any, name: str, input_size: int = 0) -> tuple[Array, Array]:
+    """The matrix and bias of a matrix or of an affine module."""
+    if callable(part):
+        sizes = (getattr(layer, "in_features", 0) for layer in getattr(part, "modules", list)())
+        if not (input_size := input_size or next(filter(None, sizes), 0)):
+            raise ValueError(f"the size of the module {name} is unclear; pass its matrix instead")
+    network = _network(part, input_size)
+    if not network.is_affine:
+        raise ValueError(f"{name} must be a matrix or an affine module, and this one is not linear")
+    bias, matrix = network.linearise(np.zeros(network.input_size))
+    return matrix, bias
+
+
+def _scaler(fitted: Any, size: int, argument: str) -> Scaler:
+    """Read off any affine scaler by what it does, and check that it is one."""
+    if fitted is None or isinstance(fitted, Scaler):
+        return fitted or _unbounded(np.zeros(size), 1.0)
+    if (known := getattr(fitted, "n_features_in_", None)) != size:
+        raise ValueError(f"{argument} must be a scaler fitted to {size} signals, not to {known}")
+    probes = np.vstack(
+        [np.zeros(size), np.ones(size), np.random.default_rng(0).normal(size=(3, size))]
+    )
+    physical = np.asarray(fitted.inverse_transform(probes), dtype=float)
+    mean, scale = physical[0], physical[1] - physical[0]
+    if not np.allclose(physical, mean + scale * probes):
+        raise ValueError(f"{argument} must scale and shift each signal, as StandardScaler does")
+    if hasattr(fitted, "data_min_"):
+        return Scaler(mean, scale, fitted.data_min_, fitted.data_max_)
+    return _unbounded(mean, scale)
