@@ -97,8 +97,17 @@ def rows() -> Iterator[list[object]]:
         ]
 
 
+def time_an_hour() -> None:
+    log, start = next(cases()).train, perf_counter()
+    dk.identify(log, progress=False)
+    seconds = perf_counter() - start
+    print(
+        f"auto on {len(log)} samples at 1 s: {seconds:.0f} s, target 180: {verdict(seconds < 180)}"
+    )
+
+
 if __name__ == "__main__":
-    data_folder()
+    time_an_hour()
     table(
         ["Data", "Training log", "N4SID", "auto", "Target", "", "Chosen", "Seconds on one core"],
         rows(),

@@ -13,7 +13,7 @@ __all__ = ["do_mpc", "quietly"]
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """For do-mpc's set-up, whose NumPy calls on CasADi values draw a notice that no user can act on."""
+    """For do-mpc's set-up, whose own NumPy calls draw a notice from CasADi."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*casadi: a numpy function")
         yield

@@ -46,7 +46,8 @@ def test_a_study_and_controller_state_of_version_1_still_carry_on():
 
 
 def test_loading_and_exporting_is_light_and_silent():
-    script = "import sys, dmpc_koopman as dk; dk.to_casadi(dk.load_model('edmd.npz')); print(*sys.modules)"
+    script = "import sys, dmpc_koopman as dk\ndk.to_casadi(dk.load_model('edmd.npz'))\n"
+    script += "print(*sys.modules)"
     result = python(script, FIXTURES)
     assert not {"torch", "do_mpc", "matplotlib", "scipy", "pandas"} & set(result.stdout.split())
     assert (result.stdout.count("\n"), result.stderr) == (1, "")
@@ -60,7 +61,8 @@ def test_casadi_files_load_with_casadi_alone(tmp_path):
     )
     script = f"""
 import casadi
-encode, step, decode = (casadi.Function.load(f"my_plant_{{n}}.casadi") for n in ("encode", "step", "decode"))
+names = "encode", "step", "decode"
+encode, step, decode = (casadi.Function.load(f"my_plant_{{n}}.casadi") for n in names)
 print(decode(step(encode({Y0}), {U[0].tolist()})).elements())"""
     assert json.loads(python(script, tmp_path).stdout) == pytest.approx(
         model.simulate(U, Y0)[1], abs=1e-9

@@ -39,7 +39,8 @@ ACTIVATIONS = [
     nn.ReLU(inplace=True), nn.ELU(), nn.ELU(0.3), nn.SELU(), nn.CELU(2.0), nn.Tanh(), nn.Sigmoid(),
     nn.Softplus(), nn.Softplus(3, 5), nn.SiLU(), nn.GELU(), nn.GELU("tanh"), nn.Mish(),
     nn.LeakyReLU(0.2), nn.PReLU(), nn.ReLU6(), nn.Hardtanh(), nn.Hardswish(), nn.LogSigmoid(),
-    nn.Softsign(), nn.Tanhshrink(), nn.Softmax(-1), nn.LogSoftmax(-1), nn.Identity(), nn.RMSNorm(3, 1e-6),
+    nn.Softsign(), nn.Tanhshrink(), nn.Softmax(-1), nn.LogSoftmax(-1), nn.Identity(),
+    nn.RMSNorm(3, 1e-6),
 ]  # fmt: skip
 FORWARDS = {
     "skip": lambda m, x: m.b(torch.cat([x, torch.tanh(m.norm(m.a(x)))], -1)) + x[..., :2],

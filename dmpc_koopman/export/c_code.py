@@ -18,7 +18,7 @@ _WRAPPER = """
   return status;
 }}
 """
-_HEADER = """/* A model in physical units, at steps of {step:g} s. Each function returns 0 on success.
+_HEADER = """/* A model in physical units, at steps of {step:g} s. Functions return 0 on success.
  * Inputs: {inputs}
  * Outputs: {outputs}
  * A result may overwrite an argument. A past holds one sample after another, the oldest first. */

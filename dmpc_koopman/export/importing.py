@@ -89,7 +89,7 @@ def from_system(
     system = getattr(system, "G", system)  # SIPPY's results hold a python-control system
     if not isinstance(system, control.StateSpace | control.TransferFunction):
         raise ValueError(
-            f"expected a linear python-control system or a SIPPY result, not {type(system).__name__}"
+            f"expected a python-control system or a SIPPY result, not {type(system).__name__}"
         )
     system = _state_space(system)
     if np.any(system.D):
@@ -100,7 +100,7 @@ def from_system(
     timed = system.dt is not True and bool(system.dt)
     if not timed and sample_time is None:
         raise ValueError("the system is continuous, or has no step of its own; give sample_time")
-    step = system.dt if timed else sample_time
+    step: Any = system.dt if timed else sample_time
     sampled = system.sample(step) if system.isctime(strict=True) else system
     names = {
         "inputs": inputs or _labels(system.input_labels),

@@ -14,6 +14,11 @@ def _ramp(x: Any) -> Any:
     return x * (x > 0)
 
 
+def _elu(x: Any) -> Any:
+    above = _ramp(x)
+    return above + ca.expm1(x - above)
+
+
 def _softplus(x: Any) -> Any:
     negative = 2 * (x <= 0) - 1  # x · negative is −|x|, and the two slopes add up at 0
     return _ramp(x) + ca.log1p(ca.exp(x * negative))
@@ -22,7 +27,7 @@ def _softplus(x: Any) -> Any:
 # No exponential here sees a positive argument, so values and derivatives never overflow.
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "relu": _ramp,
-    "elu": lambda x: _ramp(x) + ca.expm1(x * (x <= 0)),
+    "elu": _elu,
     "tanh": ca.tanh,
     "sigmoid": lambda x: 0.5 + 0.5 * ca.tanh(0.5 * x),
     "softplus": _softplus,

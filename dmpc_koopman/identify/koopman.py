@@ -20,6 +20,7 @@ from dmpc_koopman.models.model import Model
 _CHECK_EVERY = 25  # steps between validations
 _SETTLING = 0.4  # steps on all the data, for each step that validation chose
 _ENCODE_EVERY = 8  # windows start anywhere, so the encoder still meets every sample
+_DECODE_EVERY = 4  # likewise, and decoding takes most of the time
 _LATENT_WEIGHT = 0.1
 
 
@@ -52,12 +53,13 @@ def fit_koopman(data: Dataset, options: KoopmanOptions, seed: int, report: Repor
     )
 
 
-def loss(module: Koopman, windows: Windows) -> Tensor:
+def loss(module: Koopman, windows: Windows, judged: slice) -> Tensor:
     """Multi-step error + one-step error + reconstruction + latent agreement::
 
     ‖h(zₖ) − yₖ‖² + ‖h(A g(yₖ) + B uₖ) − yₖ₊₁‖² + ‖h(g(yₖ)) − yₖ‖² + 0.1 ‖zₖ − g(yₖ)‖²
 
-    where g encodes, h decodes and zₖ is the rollout from g(y₀).
+    where g encodes, h decodes and zₖ is the rollout from g(y₀). The first term takes the
+    ``judged`` samples of each window.
     """
     u, y = _by_sample(windows)
     A, B = module.dynamics()
@@ -68,7 +70,7 @@ def loss(module: Koopman, windows: Windows) -> Tensor:
     z = rollout(A, B, encoded[: y.shape[1]], u)  # the first sample of each window is complete
     stepped = encoded @ A.T + u[some][complete] @ B.T
     return (
-        _mean_square(module.decoder(z), y)
+        _mean_square(module.decoder(z[judged]), y[judged])
         + _mean_square(module.decoder(stepped), y[1::_ENCODE_EVERY][complete])
         + _mean_square(module.decoder(encoded), measured)
         + _LATENT_WEIGHT * (z[some][complete] - encoded).square().mean()
@@ -127,7 +129,10 @@ class _Trainer:
             windows = data.windows(self.rng.choice(starts, options.batch_size), options.window)
             self.adam.param_groups[0]["lr"] = float(factor) * options.learning_rate
             self.adam.zero_grad()
-            (loss(self.module, windows) + options.ridge * self.module.size()).backward()
+            (
+                loss(self.module, windows, slice(step % _DECODE_EVERY, None, _DECODE_EVERY))
+                + options.ridge * self.module.size()
+            ).backward()
             if not torch.nn.utils.clip_grad_norm_(self.parameters, 1.0, foreach=True).isfinite():
                 raise self._diverged()
             self.adam.step()

@@ -146,8 +146,8 @@ class NonlinearKoopmanOptions(KoopmanOptions):
     encoder_sizes: Sequence[int] = (60, 120, 180)
     decoder_sizes: Sequence[int] = (180, 120, 60)
     skip: bool = False
-    steps: int = 1500
-    learning_rate: float = 0.001
+    steps: int = 700
+    learning_rate: float = 0.002
     ridge: float = 0.0
 
     def __post_init__(self) -> None:

@@ -138,7 +138,7 @@ def _output_matrix(model: Model) -> Array:
         return model.decoder.linearise(np.zeros(model.latent_size))[1]
     scaler, count = model.output_scaler, 64
     ends = np.clip([scaler.low, scaler.high], *scaler.restore(np.array([[-5.0], [5.0]])))
-    points = np.random.default_rng(0).uniform(*ends, (count, len(scaler.low)))
+    points = np.random.default_rng(0).uniform(ends[0], ends[1], (count, len(scaler.low)))
     slopes = model.decoder.linearise(model.encoder(scaler.standardise(points)))[1]
     return slopes.reshape(-1, model.latent_size) / np.sqrt(count)
 
