@@ -123,3 +123,33 @@ def test_a_long_run_keeps_a_bounded_history():
     controller = heater()
     regulate(controller, 300)
     assert len(controller.mpc.data["_u"]) == len(controller.estimator.data["_x"]) == 100
+
+
+def disturbed():
+    study = paper_study(horizon=5)
+    inputs = {name: spec for name, spec in study.inputs.items() if name != "u2"}
+    study = dk.Study(
+        inputs=inputs, disturbances={"u2": {}}, outputs=study.outputs, control=study.control
+    )
+    return dk.Controller(random_model(), study)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, 888.8])
+def test_a_broken_disturbance_sensor_is_skipped_and_named(bad):
+    sound, broken = disturbed(), disturbed()
+    for reading in [5, 5, bad, bad, bad, bad, 5]:
+        u = broken.step([70, 82, 71], disturbances=[reading])
+        np.testing.assert_allclose(u, sound.step([70, 82, 71], disturbances=[5]))
+        assert ("u2" in broken.status.skipped) == (reading != 5)
+
+
+def test_a_lasting_leap_of_a_disturbance_is_followed():
+    controller = disturbed()
+    for reading in [5, 60, 60, 60]:
+        controller.step([70, 82, 71], disturbances=[reading])
+    assert controller.mpc.u0["u2"] == pytest.approx(60)
+
+
+def test_a_time_that_is_not_finite_is_refused():
+    with pytest.raises(ValueError, match="time must be a finite"):
+        heater().step([20], time=np.nan)

@@ -1,7 +1,7 @@
 """Estimator and MPC as one object: measurements in, inputs out."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from itertools import compress
 from typing import Any
 
@@ -14,7 +14,8 @@ from dmpc_koopman.control.economic import EconomicMPC
 from dmpc_koopman.control.estimator import Estimator
 from dmpc_koopman.control.offset_free import OffsetFreeModel
 from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.models.model import Model
+from dmpc_koopman.control.screening import Screen
+from dmpc_koopman.models.model import Model, Scaler
 from dmpc_koopman.qp.solution import Status
 from dmpc_koopman.qp.views import flat
 
@@ -29,7 +30,7 @@ class StepStatus(Status):
     """The MPC's ``outcome`` and ``detail``, and two lists of signals.
 
     Attributes:
-        skipped: Outputs whose readings were not used.
+        skipped: Outputs and measured disturbances whose readings were not used.
         extrapolating: Inputs and outputs that are outside the model's training range.
     """
 
@@ -71,6 +72,9 @@ class Controller:
         self.inputs = [name for name in model.inputs if name in study.inputs]
         self.disturbances = [name for name in model.inputs if name in study.disturbances]
         self._moved = [model.inputs.index(name) for name in self.inputs]
+        given = [model.inputs.index(name) for name in self.disturbances]
+        scaler = Scaler(*(values[given] for values in astuple(self.model.input_scaler)))
+        self._screen = Screen(scaler, np.array([-np.inf, np.inf]))
         self.estimator = Estimator(augmented, study, estimator)
         self.mpc = EconomicMPC(augmented, study, solver)
         self.mpc.settings.history = self.estimator.data.limit = study.control.history or _HISTORY
@@ -99,16 +103,18 @@ class Controller:
             u_prev: The input that was really applied since the last call. Where it is NaN or
                 None, the input that was asked for stands in.
             disturbances: Their present readings. They may be left out if each has a forecast.
+                For one that is missing or a spike, the forecast or the last reading stands in.
             time: The schedules' clock in seconds. It starts at 0, and moves on by itself.
         """
         y, u = as_vector(y, self.model.outputs, "y"), flat(self.mpc.u0)
         if u_prev is not None:
             applied = as_vector(u_prev, self.inputs, "u_prev")
             u[self._moved] = np.where(np.isfinite(applied), applied, u[self._moved])
-        self._measure(disturbances)
         if time is not None:
+            if not np.isfinite(time):
+                raise ValueError(f"time must be a finite number of seconds, not {time}")
             self.mpc.t0 = float(time)
-        skipped_before = self.estimator.skipped
+        unused = self._measure(disturbances)
         if self.mpc.plan is None:
             self.mpc.x0 = x = self.estimator.start(y)
             self.mpc.u0 = u
@@ -116,11 +122,12 @@ class Controller:
         else:
             x = self.estimator.make_step(y, u)
             self.mpc.u0 = u
-        for name in set(self.estimator.skipped) - set(skipped_before):
-            _log.warning("%s reads %g, which is skipped", name, y[self.model.outputs.index(name)])
+        unused |= {name: y[self.model.outputs.index(name)] for name in self.estimator.skipped}
+        for name in unused.keys() - (self.status.skipped if self.status else ()):
+            _log.warning("%s reads %g, which is skipped", name, unused[name])
         u = self.mpc.make_step(x).ravel()
         assert self.mpc.status is not None
-        skipped = self.estimator.skipped
+        skipped = tuple(unused)
         outside = np.append(self.model.input_scaler.outside(u), self.model.output_scaler.outside(y))
         beyond = tuple(name for name in compress(self._signals, outside) if name not in skipped)
         self.status = StepStatus(**vars(self.mpc.status), skipped=skipped, extrapolating=beyond)
@@ -140,14 +147,20 @@ class Controller:
     def release(self, name: str) -> None:
         self.update(name, pinned=None)
 
-    def _measure(self, disturbances: ArrayLike | None) -> None:
+    def _measure(self, disturbances: ArrayLike | None) -> dict[str, float]:
+        """Give the MPC the readings that can be believed, and return the others."""
+        names, preview = self.disturbances, self.mpc._preview
         if disturbances is None:
-            specs = self.mpc._preview.specs
-            if unknown := [name for name in self.disturbances if specs[name].forecast is None]:
+            if unknown := [name for name in names if preview.specs[name].forecast is None]:
                 raise ValueError(f"{', '.join(unknown)} has no forecast; pass disturbances=[...]")
-            disturbances = [np.nan] * len(self.disturbances)
-        readings = as_vector(disturbances, self.disturbances, "disturbances")
-        self.mpc.measure(dict(zip(self.disturbances, readings, strict=True)))
+            self.mpc.measure(dict.fromkeys(names, np.nan))
+            return {}
+        w = as_vector(disturbances, names, "disturbances")
+        if not names:
+            return {}
+        used = self._screen.given(w, np.array([preview.held(name) for name in names]))
+        self.mpc.measure(dict(zip(names, np.where(used, w, np.nan), strict=True)))
+        return dict(compress(zip(names, w, strict=True), ~used))
 
     def save_state(self, path: PathLike) -> None:
         """Write what a new controller of the same model needs to carry on without a bump."""

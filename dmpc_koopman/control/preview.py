@@ -51,6 +51,10 @@ class Preview:
         lower, upper = zip(*(self._limits(name, times) for name in self._inputs), strict=True)
         return np.column_stack(lower), np.column_stack(upper)
 
+    def held(self, name: str) -> float:
+        """A disturbance's last reading, or else its typical value."""
+        return self.readings.get(name, self._typical[name])
+
     def update(self, name: str, changes: dict[str, Any], now: float) -> None:
         """Check the changes as a study file's are checked, and make all or none of them."""
         if name not in self.specs:
@@ -105,8 +109,7 @@ class Preview:
     def _limits(self, name: str, times: Array) -> tuple[Array, Array]:
         spec = self.specs[name]
         if isinstance(spec, Disturbance):
-            held = self.readings.get(name, self._typical[name])
-            values = at(held if spec.forecast is None else spec.forecast, times)
+            values = at(self.held(name) if spec.forecast is None else spec.forecast, times)
             values[0] = self.readings.get(name, values[0])
             return values, values
         if spec.pinned is not None:

@@ -9,6 +9,7 @@ from dmpc_koopman.models.model import Scaler
 _GATE = 5.0  # standard deviations of the innovation
 _PATIENCE = 3  # readings beyond the gate, on one side, that make a jump real
 _ABSURD = 10.0  # training ranges
+_LEAP = 2.0  # training ranges that a measured disturbance may move in one step
 
 
 class Screen:
@@ -45,6 +46,10 @@ class Screen:
         jumped = np.abs(self.streak) >= _PATIENCE
         self.streak[jumped] = 0
         return possible & (~far | jumped), error * jumped
+
+    def given(self, w: Array, last: Array) -> NDArray[np.bool_]:
+        """Which readings to use of measured disturbances, which no model predicts."""
+        return self(w, last, (_LEAP * self._span / _GATE) ** 2)[0]
 
     def _possible(self, y: Array) -> NDArray[np.bool_]:
         return np.isfinite(y) & (y >= self._valid[0]) & (y <= self._valid[1])
