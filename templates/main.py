@@ -14,9 +14,10 @@ from template_simulator import template_simulator
 import dmpc_koopman as dk
 
 study = dk.load_study(sys.argv[1] if len(sys.argv) > 1 else Path(__file__).with_name("study.toml"))
-y0 = np.array([study.scenario.initial_outputs[name] for name in study.outputs])
 
 model = template_model(study)
+usual = zip(study.outputs, model.identified.output_scaler.mean, strict=True)
+y0 = np.array([study.scenario.initial_outputs.get(name, mean) for name, mean in usual])
 mpc = template_mpc(model, study)
 estimator = template_estimator(model, study)
 simulator = template_simulator(study, y0)
@@ -25,7 +26,8 @@ mpc.x0 = x0 = estimator.start(y0)
 mpc.u0 = model.identified.input_scaler.mean
 mpc.set_initial_guess()
 
-# With measured disturbances, call mpc.measure({name: reading}) before each step.
+# Measured disturbances are part of u0, and follow their forecasts. On a real plant, call
+# mpc.measure({name: reading}) before each step.
 for _ in range(study.scenario.steps):
     u0 = mpc.make_step(x0)
     y_next = simulator.make_step(u0)
@@ -36,7 +38,7 @@ figure, axes = plt.subplots(len(signals), sharex=True, figsize=(8, 9), layout="c
 graphics = do_mpc.graphics.Graphics(mpc.data)
 for ax, (var_type, name) in zip(axes, signals, strict=True):
     graphics.add_line(var_type, name, ax)
-    ax.set_ylabel(name)
+    ax.set_ylabel(name, parse_math=False)
 axes[-1].set_xlabel("Time (s)")
 graphics.plot_results()
 graphics.plot_predictions()

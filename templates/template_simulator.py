@@ -11,6 +11,8 @@ def template_simulator(study: dk.Study, y0: np.ndarray) -> do_mpc.simulator.Simu
     plant = study.plant(study.scenario.plants[0])
     simulator = do_mpc.simulator.Simulator(plant.model)
     simulator.settings.t_step = study.control.sample_time
+    if plant.model.n_z:
+        simulator.settings.integration_tool = "idas"  # for algebraic states
     simulator.setup()
     simulator.x0 = plant.initial_state(y0)
     return simulator

@@ -115,3 +115,12 @@ def test_every_command_has_help_and_none_of_it_needs_a_heavy_library(cli):
     script = "import sys, dmpc_koopman.cli; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert not {"torch", "do_mpc", "casadi", "scipy", "pandas", "matplotlib"} & set(loaded)
+
+
+def test_new_leaves_out_a_guessed_input_that_moves_only_in_the_held_out_part(cli):
+    table = pd.read_csv("log.csv", sep=";", decimal=",")
+    table.insert(2, "Valve [%]", 50.0 * (table.index > 110))
+    table.to_csv("late.csv", index=False)
+    with pytest.warns(UserWarning, match="Valve never moves in the training part"):
+        assert cli("new", "project", "--from", "late.csv")[0] == 0
+    assert list(dk.load_study("project/study.toml").inputs) == ["Heater"]

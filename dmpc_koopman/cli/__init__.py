@@ -1,5 +1,7 @@
 """The ``dmpc-koopman`` command. Each command imports what it needs, so that ``--help`` is quick."""
 
+import io
+import signal
 import sys
 import warnings
 
@@ -31,6 +33,9 @@ for command in (
 def main() -> None:
     """Bad input ends in one line and exit code 1. Anything else is a bug, and shows its trace."""
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # tidy up, as after Ctrl-C
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a code page may lack a name's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="dmpc-koopman")
     except (ValueError, OSError) as error:

@@ -40,7 +40,9 @@ def inspect(
 
 def _describe(found: Any) -> None:
     if found.step:
-        print(f"{found.name}: {found.rows:,} samples {found.step:g} s apart, {found.duration:,g} s")
+        print(
+            f"{found.name}: {found.rows:,} samples {found.step:g} s apart, {found.duration:,.10g} s"
+        )
     else:
         print(
             f"{found.name}: {found.rows:,} samples with no times; give --read sample_time=SECONDS"
@@ -57,7 +59,7 @@ def _describe(found: Any) -> None:
         print("The roles are a guess; --inputs and --outputs set them.")
     if found.ignored:
         print(f"Columns without numbers: {', '.join(found.ignored)}")
-    gaps = [f"{start:g} to {end:g} s" for start, end in found.gaps[:5]] + ["…"] * (
+    gaps = [f"{start:.10g} to {end:.10g} s" for start, end in found.gaps[:5]] + ["…"] * (
         len(found.gaps) > 5
     )
     print(f"Gaps: {len(found.gaps)} ({', '.join(gaps)})" if gaps else "Gaps: none")

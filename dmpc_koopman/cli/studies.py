@@ -71,6 +71,8 @@ def new(
     """Start a project: a commented study file and the do-mpc templates, ready to run."""
     from dmpc_koopman.study.scaffold import draft_study, write_project
 
+    if not source and any([test, inputs, outputs, disturbances, read]):
+        raise ValueError("these options describe a log; name it with --from")
     text = None
     if source:
         u, y, w = map(shared.names, (inputs, outputs, disturbances))

@@ -6,11 +6,13 @@ import numpy as np
 
 from dmpc_koopman.report.names import model_label, plant_label
 from dmpc_koopman.report.tables import number
+from dmpc_koopman.simulation.ledger import breaches
 from dmpc_koopman.simulation.scenario import PERFECT
 from dmpc_koopman.study.results import Results, Run
 
 _GOOD_FIT, _FAIR_FIT = 80, 60  # per cent
 _WORTHWHILE = 0.005  # of the baseline's cost
+_BREACH = 0.05  # of an output's standard deviation in training
 
 
 def answer(results: Results) -> list[str]:
@@ -21,8 +23,10 @@ def answer(results: Results) -> list[str]:
         return [lead, " ".join(_trust(results, name))]
     plants = list(dict.fromkeys(run.plant for run in results.runs))
     baseline, best = results.on(plants[0])[0], _best(results, plants[0])
+    poor = _worst_fit(results, best.controller)[1] < _FAIR_FIT
+    doubt = ["Do not act on this yet, as the model predicts poorly."] if poor else []
     return [
-        " ".join(_saving(results, baseline, best)),
+        " ".join([*_saving(results, baseline, best), *doubt]),
         " ".join([*_trust(results, best.controller), *_caveats(results, best, plants[1:])]),
     ]
 
@@ -44,12 +48,10 @@ def _best(results: Results, plant: str) -> Run:
 
 
 def _saving(results: Results, baseline: Run, best: Run) -> Iterator[str]:
-    label, before, after = (
-        model_label(results, best.controller),
-        *(_cost(results, r) for r in (baseline, best)),
-    )
+    label = model_label(results, best.controller)
+    before, after = _cost(results, baseline), _cost(results, best)
     if best is not baseline:
-        share = f" ({100 * (before - after) / abs(before):.1f} %)" if before else ""
+        share = f" ({100 * (before - after) / before:.1f} %)" if after > 0 else ""
         yield (
             f"Use the {label} controller. In this simulated scenario it saves "
             f"{_hourly(results, before - after, best)}{share} against the baseline, "
@@ -62,9 +64,14 @@ def _saving(results: Results, baseline: Run, best: Run) -> Iterator[str]:
         yield f"Keep the baseline, {label}: in this simulated scenario no other saves even 0.5 %."
     else:
         yield f"The {label} controller is this study's only one, so there is no saving to show."
-    yield f"It costs {_hourly(results, after, best)}."
+    yield f"Counting prices and penalties, it {_balance(results, best)}."
     if perfect := results.perfect(best.plant):
-        yield f"With a perfect model that would be {_hourly(results, _cost(results, perfect), best)}."
+        yield f"With a perfect model it {_balance(results, perfect)}."
+
+
+def _balance(results: Results, run: Run) -> str:
+    cost = _cost(results, run)
+    return f"{'earns' if cost < 0 else 'costs'} {_hourly(results, abs(cost), run)}"
 
 
 def _worst_fit(results: Results, name: str) -> tuple[str, float]:
@@ -79,9 +86,10 @@ def _trust(results: Results, name: str) -> Iterator[str]:
     error = f"{number(score.mae[score.outputs.index(output)])} {results.study.outputs[output].unit}"
     grade = "well" if fit >= _GOOD_FIT else "only roughly" if fit >= _FAIR_FIT else "poorly"
     data = "data that it has not seen" if results.test else "its own training data"
+    miss = f"is off by {error.strip()} on average (fit {number(fit)} %)"
     yield (
-        f"The model predicts {data} {grade}: running freely, its weakest output, {output}, "
-        f"is off by {error.strip()} on average (fit {number(fit)} %)."
+        f"On {data}, the model predicts {grade}: running freely, its weakest output, {output}, "
+        f"{miss if np.isfinite(fit) else 'diverges'}."
     )
     if not results.test:
         yield "That flatters it, so add a test log before you rely on it."
@@ -92,7 +100,7 @@ def _trust(results: Results, name: str) -> Iterator[str]:
 def _caveats(results: Results, best: Run, other_plants: list[str]) -> Iterator[str]:
     steps, events = len(best.trajectory.u), best.events
     if best.plant == best.controller:
-        yield "The plant is this very model, so the saving is an upper bound."
+        yield "The plant is this very model, which flatters its controller."
     elif best.plant in results.models:
         yield "The plant is itself a learned model, so confirm the result on the real one."
     if events["extrapolating"] > 0.05 * steps:
@@ -100,6 +108,11 @@ def _caveats(results: Results, best: Run, other_plants: list[str]) -> Iterator[s
         yield f"In {100 * share:.0f} % of the steps it works outside the training range."
     if troubled := events["relaxed"] + events["fallback"]:
         yield f"In {troubled} of {steps} steps the problem could not be solved as stated."
+    model = results.models[best.controller].model
+    for name, excess in breaches(results.study, best.trajectory).items():
+        if excess > _BREACH * model.output_scaler.scale[model.outputs.index(name)]:
+            amount = f"{number(excess)} {results.study.outputs[name].unit}".strip()
+            yield f"{name} passes its hard limit by up to {amount}, which the costs do not count."
     for plant in other_plants:
         if (winner := _best(results, plant).controller) != best.controller:
             label, where = model_label(results, winner), plant_label(results, plant)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmpc_koopman.report.names import model_label, with_unit
+from dmpc_koopman.simulation.ledger import breaches
 from dmpc_koopman.study.results import Results, Run
 
 NONE = "–"
@@ -40,8 +41,8 @@ def number(value: float) -> str:
 
 
 def reduction(baseline: float, value: float) -> str:
-    """By how much ``value`` is lower than ``baseline``."""
-    if baseline == 0 or not np.isfinite([baseline, value]).all():
+    """By how much ``value`` is lower than ``baseline``. Across zero, a share means nothing."""
+    if baseline == 0 or baseline * value < 0 or not np.isfinite([baseline, value]).all():
         return NONE
     share = 100 * (baseline - value) / abs(baseline)
     if round(share, 1) == 0:
@@ -104,7 +105,7 @@ def cost_table(results: Results, plant: str) -> Table:
     runs = results.on(plant)
     labels = [model_label(results, run.controller) for run in runs]
     rivals = range(1, len(runs) - bool(results.perfect(plant)))
-    factors = ["Improvement factor" if len(rivals) == 1 else f"Factor, {labels[i]}" for i in rivals]
+    factors = ["Factor" if len(rivals) == 1 else f"Factor, {labels[i]}" for i in rivals]
 
     def row(title: str, costs: list[float]) -> list[str]:
         ratios = [costs[0] / costs[i] if min(costs[0], costs[i]) > 1e-9 else np.nan for i in rivals]
@@ -112,7 +113,8 @@ def cost_table(results: Results, plant: str) -> Table:
 
     currency = f" in {results.study.currency}" if results.study.currency else ""
     return Table(
-        f"Closed-loop cost{currency}. A factor is the baseline's cost over the controller's",
+        f"Closed-loop cost{currency}. An improvement factor is the baseline's cost over the "
+        "controller's",
         ["Component", *labels, *factors],
         [row(name, [run.costs[name] for run in runs]) for name in runs[0].costs],
         row("Total", [run.total for run in runs]),
@@ -140,11 +142,15 @@ def operation_table(results: Results, plant: str) -> Table:
     for name, spec in study.inputs.items():
         if spec.price:
             steady = [run.steady_inputs[name] for run in runs]
-            title = f"Steady-state {spec.label.lower() or 'input'} {with_unit(study, name)}"
+            title = f"{spec.label or 'Input'} {with_unit(study, name)} at steady state"
             rows += [
                 [title, *map(number, steady)],
                 ["… against the baseline", *_against_first(steady)],
             ]
+    excesses = [breaches(study, run.trajectory) for run in runs]
+    for name in excesses[0]:
+        title = f"Furthest beyond a hard limit, {with_unit(study, name)}"
+        rows.append([title, *(number(excess[name]) for excess in excesses)])
     rows += [[title, *(str(run.events[key]) for run in runs)] for key, title in _EVENTS.items()]
     for title, percentile in (("median", 50), ("99th percentile", 99), ("longest", 100)):
         rows.append([f"Solve time, {title} (ms)", *(_step_time(run, percentile) for run in runs)])

@@ -47,10 +47,20 @@ def steady_inputs(problem: Problem, run: Trajectory) -> dict[str, float]:
     return dict(zip(problem.inputs, settled.mean(axis=0).tolist(), strict=True))
 
 
+def breaches(problem: Problem, run: Trajectory) -> dict[str, float]:
+    """How far each output with a hard limit went beyond it. That has no price in the ledger."""
+    times = problem.control.sample_time * np.arange(1, len(run.y))
+    return {
+        name: float(np.max([at(spec.min, times) - y, y - at(spec.max, times)], initial=0))
+        for (name, spec), y in zip(problem.outputs.items(), run.y[1:].T, strict=True)
+        if spec.quantities().keys() & {"min", "max"}
+    }
+
+
 def _price_name(spec: Signal, times: Array) -> str:
-    if spec.unit in _POWER_UNITS:
-        return "Energy cost"
-    return "Revenue" if (at(spec.price, times) <= 0).all() else "Running cost"
+    if (at(spec.price, times) <= 0).all():
+        return "Revenue"
+    return "Energy cost" if spec.unit in _POWER_UNITS else "Running cost"
 
 
 def _penalties(spec: Signal, values: Array, times: Array) -> Iterator[tuple[str, Array]]:

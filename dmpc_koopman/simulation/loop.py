@@ -12,6 +12,7 @@ from dmpc_koopman.control.controller import Controller, StepStatus
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.control.schedule import at
 from dmpc_koopman.data.log import Log
+from dmpc_koopman.simulation.interrupts import uninterrupted
 from dmpc_koopman.simulation.perfect import PerfectController
 from dmpc_koopman.simulation.plant import Plant, Simulation
 from dmpc_koopman.simulation.scenario import Scenario
@@ -39,7 +40,8 @@ def open_loop(
     y = np.empty((len(u), len(outputs)))
     for k, u_k in enumerate(u):
         y[k] = simulation.y
-        simulation.advance(u_k)
+        with uninterrupted():
+            simulation.advance(u_k)
     y += simulation.noise * np.random.default_rng(seed).standard_normal(y.shape)
     return Log(u=u, y=y, sample_time=t_step, inputs=inputs, outputs=outputs, name="step test")
 
@@ -72,13 +74,14 @@ def closed_loop(
         measured.append(scenario.reading(k, outputs, random.normal(y[k], deviation)))
         knows_all = isinstance(controller, PerfectController)
         seen = np.concatenate([simulation.state, du[k], dy[k]]) if knows_all else measured[k]
-        start = perf_counter()
-        wanted = controller.step(seen, u[-1], disturbances=w[k])
-        seconds.append(perf_counter() - start)
+        with uninterrupted():
+            start = perf_counter()
+            wanted = controller.step(seen, u[-1], disturbances=w[k])
+            seconds.append(perf_counter() - start)
+            u.append(np.where(np.isnan(stuck_at[k]), wanted, stuck_at[k]))
+            simulation.advance(np.append(u[-1], w[k]) + du[k])
         assert controller.status is not None
         statuses.append(controller.status)
-        u.append(np.where(np.isnan(stuck_at[k]), wanted, stuck_at[k]))
-        simulation.advance(np.append(u[-1], w[k]) + du[k])
         y.append(simulation.y + dy[k + 1])
     return Trajectory(
         u_before=u[0],

@@ -24,15 +24,15 @@ class ExactModel(PredictionModel):
     """
 
     def __init__(self, plant: Plant, problem: Problem) -> None:
-        source, inputs, outputs = plant.model, problem.model_inputs, list(problem.outputs)
-        given, shown = plant.positions(inputs, outputs)
+        inputs, outputs = problem.model_inputs, list(problem.outputs)
+        plant = plant.arranged(inputs, outputs)
+        source = plant.model
         x, u = ca.SX.sym("x", source.n_x), ca.SX.sym("u", len(inputs))
-        moved, tvp = ca.vertsplit(u[given], [0, source.n_u, len(inputs)])
-        f = ca.Function("f", [x, u], [source._rhs_fun(x, moved, 0, tvp, plant.parameters, 0)])
+        f = ca.Function("f", [x, u], [source._rhs_fun(x, u, 0, 0, 0, 0)])
         if source.model_type == "continuous":
             f = _discretised(f, plant.initial_state(plant.typical_outputs), problem)
         du, dy = ca.SX.sym("du", len(inputs)), ca.SX.sym("dy", len(outputs))
-        y = source._meas_fun(x, 0, 0, 0, plant.parameters, 0)[shown] + dy
+        y = source._meas_fun(x, 0, 0, 0, 0, 0) + dy
         x, x_next = ca.vertcat(x, du, dy), ca.vertcat(f(x, u + du), du, dy)
         self._f, self._h = ca.Function("f", [x, u], [x_next]), ca.Function("h", [x], [y])
         self.typical_inputs = np.zeros(len(inputs))
@@ -98,7 +98,8 @@ def _discretised(f: ca.Function, typical: Array, problem: Problem) -> ca.Functio
     jacobian = ca.Function("jacobian", [x, u], [ca.jacobian(f(x, u), x)])
     ends = [[at(end, np.zeros(1))[0] for end in (s.min, s.max)] for s in problem.inputs.values()]
     limits = np.nan_to_num(ends + [[0, 0]] * len(problem.disturbances), posinf=1, neginf=0)
-    fastest = max(np.abs(np.linalg.eigvals(jacobian(typical, u).full())).max() for u in limits.T)
+    slopes = np.array([jacobian(typical, u).full() for u in limits.T])
+    fastest = np.abs(np.linalg.eigvals(slopes)).max() if np.isfinite(slopes).all() else np.inf
     count = int(np.clip(np.ceil(fastest * problem.control.sample_time), 1, _MOST_SUBSTEPS))
     h, state = problem.control.sample_time / count, x
     for _ in range(count):

@@ -1,9 +1,11 @@
 """A plant to control: a do-mpc model inside do-mpc's simulator."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
+import casadi as ca
 import numpy as np
 from scipy.optimize import least_squares
 
@@ -11,6 +13,7 @@ from dmpc_koopman._common import Array, as_vector, suggestion
 from dmpc_koopman._dompc import do_mpc
 from dmpc_koopman.export.dompc import to_do_mpc
 from dmpc_koopman.models.model import Model
+from dmpc_koopman.qp.nlp_route import QUIET
 
 
 @dataclass(frozen=True)
@@ -46,8 +49,9 @@ class Plant:
         p = np.array([parameters[name] for name in needed], dtype=float)
         usual = np.zeros(model.n_x) if state is None else as_vector(state, _names(model.x), "state")
 
-        def outputs(x: Array) -> Array:
-            return model._meas_fun(x, 0, 0, 0, p, 0).full().ravel()
+        outputs = partial(_idle_outputs, model, p)
+        if not np.isfinite(outputs(usual)).all():
+            raise ValueError(f"its outputs are not finite at {usual}; give a usual state as state")
 
         def initial_state(y0: Array) -> Array:
             return least_squares(lambda x: np.append(outputs(x) - y0, 1e-5 * (x - usual)), usual).x
@@ -62,16 +66,51 @@ class Plant:
     def outputs(self) -> list[str]:
         return _names(self.model.y)
 
-    def positions(
-        self, inputs: Sequence[str], outputs: Sequence[str]
-    ) -> tuple[list[int], list[int]]:
-        """Where the plant's inputs are among these, and where these outputs are among its own."""
+    def arranged(self, inputs: Sequence[str], outputs: Sequence[str]) -> Self:
+        """The same plant with just these ``_u`` and measurements, in order, and no parameters."""
         if set(inputs) != set(self.inputs) or not set(outputs) <= set(self.outputs):
             raise ValueError(
                 f"the plant has the inputs {', '.join(self.inputs)} and the outputs "
                 f"{', '.join(self.outputs)}, but the study has {', '.join([*inputs, *outputs])}"
             )
-        return [*map(list(inputs).index, self.inputs)], [*map(self.outputs.index, outputs)]
+        in_order = (_names(self.model.u), self.outputs) == (list(inputs), list(outputs))
+        if in_order and not self.model.n_p:
+            return self
+        shown = [self.outputs.index(name) for name in outputs]
+
+        def initial_state(y0: Array) -> Array:
+            every = np.array(self.typical_outputs)
+            every[shown] = np.ravel(y0)
+            return self.initial_state(every)
+
+        return replace(
+            self,
+            model=self._rewired(inputs, dict(zip(outputs, shown, strict=True))),
+            initial_state=initial_state,
+            typical_outputs=self.typical_outputs[shown],
+            noise=self.noise[shown],
+            parameters=np.empty(0),
+        )
+
+    def _rewired(self, inputs: Sequence[str], outputs: Mapping[str, int]) -> Any:
+        source = self.model
+        model = do_mpc.model.Model(source.model_type, source.symvar_type)
+        x, z = (
+            ca.veccat(*(model.set_variable(kind, *named) for named in _shapes(struct).items()))
+            for kind, struct in (("_x", source.x), ("_z", source.z))
+        )
+        given = {name: model.set_variable("_u", name) for name in inputs}
+        u, tvp = (ca.vertcat(*map(given.get, _names(struct))) for struct in (source.u, source.tvp))
+        point = (x, u, z, tvp, self.parameters, 0)
+        rhs, y = source._x(source._rhs_fun(*point)), source._meas_fun(*point)
+        for name in _shapes(source.x):
+            model.set_rhs(name, rhs[name])
+        if source.n_z:
+            model.set_alg("balance", source._alg_fun(*point))
+        for name, position in outputs.items():
+            model.set_meas(name, y[position])
+        model.setup()
+        return model
 
 
 class Simulation:
@@ -83,21 +122,13 @@ class Simulation:
     def __init__(
         self, plant: Plant, inputs: Sequence[str], outputs: Sequence[str], t_step: float, y0: Array
     ) -> None:
-        self._inputs, self._outputs = plant.positions(inputs, outputs)
-        self.noise = plant.noise[self._outputs]
-        start = np.array(plant.typical_outputs)
-        start[self._outputs] = np.where(np.isnan(y0), start[self._outputs], y0)
-
-        simulator = self._simulator = do_mpc.simulator.Simulator(plant.model)
-        simulator.settings.t_step = t_step
-        self._tvp, p = simulator.get_tvp_template(), plant.model._p(plant.parameters)
-        simulator.set_tvp_fun(lambda _: self._tvp)
-        simulator.set_p_fun(lambda _: p)
-        simulator.setup()
-        simulator.x0 = plant.initial_state(start)
+        plant = plant.arranged(inputs, outputs)
+        self.noise = plant.noise
+        simulator = self._simulator = _simulator(plant.model, t_step)
+        simulator.x0 = plant.initial_state(np.where(np.isnan(y0), plant.typical_outputs, y0))
+        simulator.z0 = _algebraic_states(plant.model, plant.parameters, self.state)
         simulator.set_initial_guess()
-        first = plant.model._meas_fun(self.state, 0, 0, 0, p, 0)
-        self.y: Array = first.full().ravel()[self._outputs]  # without noise
+        self.y = _idle_outputs(plant.model, plant.parameters, self.state)  # without noise
 
     @property
     def state(self) -> Array:
@@ -105,19 +136,50 @@ class Simulation:
 
     def advance(self, u: Array) -> None:
         simulator = self._simulator
-        moved, given = np.split(u[self._inputs], [simulator.model.n_u])
-        if len(given):
-            self._tvp = simulator.model._tvp(given)
+        time, state = simulator.t0[0], self.state
         simulator.data.init_storage()  # it would copy its whole history at every step
         try:
-            self.y = simulator.make_step(moved[:, None]).ravel()[self._outputs]
-        except RuntimeError as error:
+            self.y = simulator.make_step(u[:, None]).ravel()
+        except RuntimeError:
+            self.y = np.full_like(self.y, np.nan)
+        if not np.isfinite(self.y).all():
             raise ValueError(
-                f"the plant's equations could not be integrated at {simulator.t0[0]:g} s, from "
-                f"the state {self.state} with the inputs {u}"
-            ) from error
+                f"the plant's equations have no solution at {time:g} s, from the state {state} "
+                f"with the inputs {u}"
+            )
+
+
+def _simulator(model: Any, t_step: float) -> Any:
+    """do-mpc's defaults refuse algebraic states in continuous time, and print in discrete time."""
+    simulator = do_mpc.simulator.Simulator(model)
+    simulator.settings.t_step = t_step
+    if model.n_z and model.model_type == "continuous":
+        simulator.settings.integration_tool = "idas"
+    simulator.setup()
+    if model.n_z and model.model_type == "discrete":
+        equations = simulator.discrete_dae_solver.oracle()
+        options = {**QUIET, "error_on_fail": True}
+        simulator.discrete_dae_solver = ca.nlpsol("algebraic", "ipopt", equations, options)
+    return simulator
+
+
+def _idle_outputs(model: Any, p: Array, x: Array) -> Array:
+    """The outputs before any input has been applied."""
+    return model._meas_fun(x, 0, _algebraic_states(model, p, x), 0, p, 0).full().ravel()
+
+
+def _algebraic_states(model: Any, p: Array, x: Array) -> Array:
+    if not model.n_z:
+        return np.empty(0)
+    guess = np.ones(model.n_z)
+    return least_squares(lambda z: model._alg_fun(x, 0, z, 0, p, 0).full().ravel(), guess).x
+
+
+def _shapes(struct: Any) -> dict[str, tuple[int, int]]:
+    shapes = {name: struct[name].shape for name in struct.keys()}  # noqa: SIM118  (not a dict)
+    return {name: shape for name, shape in shapes.items() if all(shape)}
 
 
 def _names(struct: Any) -> list[str]:
-    sizes = {name: struct[name].numel() for name in struct.keys()}  # noqa: SIM118  (not a dict)
+    sizes = {name: rows * columns for name, (rows, columns) in _shapes(struct).items()}
     return [name if n == 1 else f"{name}[{i}]" for name, n in sizes.items() for i in range(n)]

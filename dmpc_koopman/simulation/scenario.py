@@ -70,6 +70,22 @@ class Scenario(Table):
     repeats: int = Field(1, ge=1, le=1000)
     fault_shift: int = Field(0, ge=0)  # the most steps by which a repeat moves each fault
 
+    @model_validator(mode="after")
+    def _distinct(self) -> Self:
+        for key in ("controllers", "plants"):
+            if len(set(names := getattr(self, key))) < len(names):
+                raise ValueError(f"{key} lists a name twice; for more runs, set repeats")
+        return self
+
+    def too_late(self) -> list[str]:
+        """The faults, dropouts and upsets that would start after the run."""
+        return [
+            f"{key}[{i}]"
+            for key in ("faults", "dropouts", "upsets")
+            for i, period in enumerate(getattr(self, key))
+            if period.start >= self.steps
+        ]
+
     def repeated(self, repeat: int) -> Self:
         """The scenario with other noise and fault times. Repeat 0 is the scenario as written."""
         if repeat == 0:

@@ -1,5 +1,6 @@
 """Running a study: identify, score, then every controller on every plant."""
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import product
@@ -18,6 +19,7 @@ from dmpc_koopman.identify.progress import Report
 from dmpc_koopman.identify.scoring import score
 from dmpc_koopman.models.analysis import analyse
 from dmpc_koopman.models.model import Model
+from dmpc_koopman.qp.availability import try_solver
 from dmpc_koopman.simulation.ledger import ledger, steady_inputs
 from dmpc_koopman.simulation.loop import closed_loop
 from dmpc_koopman.simulation.perfect import PerfectController, has_exact_model
@@ -35,22 +37,20 @@ Models = Mapping[Key, Model]
 def evaluate(study: Study, cache: Path, report: Report, workers: Workers) -> Results:
     if not study.models:
         raise ValueError("models: the study has none; add a table such as [models.n4sid]")
+    if study.scenario:
+        _check_before_training(study, study.scenario)
     report("Reading the data", 0)
     train, test = study_logs(study)
     paths = {key: cache_path(cache, study, *key, train) for key in _wanted(study)}
-    models = {
-        key: model
-        for key, path in paths.items()
-        if (
-            model := study_model(study, key[0], train, False)
-            if study.models[key[0]].file
-            else cached(path)
-        )
+    files = {
+        name: study_model(study, name, [], False)
+        for name, spec in study.models.items()
+        if spec.file
     }
+    models = {key: m for key, path in paths.items() if (m := files.get(key[0]) or cached(path))}
     reused = {name for name, repeat in models if repeat == 0}
-    for key, model in _train_all(
-        study, [k for k in paths if k not in models], train, report, workers
-    ):
+    missing = [key for key in paths if key not in models]
+    for key, model in _train_all(study, missing, train, report, workers):
         model.save(paths[key])
         models[key] = model
     report("Scoring", 0)
@@ -61,6 +61,21 @@ def evaluate(study: Study, cache: Path, report: Report, workers: Workers) -> Res
     tasks = list(_loops(study, study.scenario, models)) if study.scenario else []
     runs = list(_with_progress("Closed-loop runs", tasks, report, workers))
     return Results(study, train, test, identified, runs)
+
+
+def _check_before_training(study: Study, scenario: Scenario) -> None:
+    """Training takes minutes, so first find the mistakes that need no model."""
+    if late := scenario.too_late():
+        warnings.warn(
+            f"scenario: the run ends at step {scenario.steps}, before the start of "
+            f"{', '.join(late)}; start and stop count steps, not seconds",
+            stacklevel=2,
+        )
+    if fault := try_solver(study.control.solver):
+        raise ValueError(f"control.solver: {fault}")
+    for name in scenario.plants:
+        if name not in study.models:
+            study.plant(name)
 
 
 def _with_progress(

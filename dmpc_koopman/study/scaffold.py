@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from dmpc_koopman.data.inspection import inspect_log
 from dmpc_koopman.data.read import read_log
 
+_HOLDOUT = 0.2
 _PACKAGE = Path(__file__).parents[1]
 _FOLDERS = (_PACKAGE / "templates", _PACKAGE.parent / "templates")  # installed, or in a checkout
 
@@ -38,9 +40,14 @@ def draft_study(
         read_log(p, [*inputs, *disturbances], outputs, **options) for p in (train, test) if p
     )
     columns = dict(zip([*log.inputs, *log.outputs], np.hstack([log.u, log.y]).T, strict=True))
-    for name, values in columns.items():
-        if not np.nanmax(values, initial=-np.inf) > np.nanmin(values, initial=np.inf):
-            raise ValueError(f"{name} never moves in {train}, so no model can use it; leave it out")
+    trained = len(log) if test else round((1 - _HOLDOUT) * len(log))
+    still = [name for name, values in columns.items() if not _moves(values[:trained])]
+    inputs, outputs = ([n for n in names if n not in still] for names in (inputs, outputs))
+    if still:
+        cause = f"{', '.join(still)} never moves in the training part of {train}"
+        if not (found.guessed and inputs and outputs) or {*still} & {*disturbances}:
+            raise ValueError(f"{cause}, so no model can use it; leave it out")
+        warnings.warn(f"{cause}, and is left out", stacklevel=2)
 
     environment = Environment(
         loader=PackageLoader("dmpc_koopman.study", "."),
@@ -53,6 +60,7 @@ def draft_study(
         found=found,
         train=_relative(train, folder),
         test=test and _relative(test, folder),
+        holdout=_HOLDOUT,
         options=options,
         inputs=[_describe(name, columns[name], log.units) for name in inputs],
         outputs=[_describe(name, columns[name], log.units) for name in outputs],
@@ -72,6 +80,10 @@ def write_project(folder: Path, study: str | None) -> None:
         shutil.copyfile(source, folder / source.name)
     if study is not None:
         (folder / "study.toml").write_text(study, encoding="utf-8")
+
+
+def _moves(values: np.ndarray) -> bool:
+    return bool(np.nanmax(values, initial=-np.inf) > np.nanmin(values, initial=np.inf))
 
 
 def _describe(name: str, values: np.ndarray, units: Mapping[str, str]) -> dict[str, Any]:

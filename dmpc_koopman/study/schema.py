@@ -16,6 +16,7 @@ from pydantic import (
 
 from dmpc_koopman._common import suggestion
 from dmpc_koopman.control.problem import Problem
+from dmpc_koopman.control.schedule import ever_above
 from dmpc_koopman.control.table import Table, beside_study
 from dmpc_koopman.data.options import ReadOptions
 from dmpc_koopman.identify.options import check_options
@@ -105,6 +106,8 @@ class PlantSpec(Table):
             raise ValueError("give either builtin, a plant's name, or file, a Python file")
         if self.builtin is not None:
             _require("builtin", [self.builtin], BUILT_IN)
+            for key in self.model_fields_set & {"function", "state"}:
+                raise ValueError(f"{key} is for a plant from a file; remove it")
         return self
 
 
@@ -131,7 +134,10 @@ class Study(Problem):
         return sources.study_model(self, name, train, progress=True)
 
     def plant(self, name: str) -> "Plant":
-        """A plant, with a do-mpc ``model``, ``initial_state(y0)`` and its sensors' ``noise``."""
+        """A plant, with a do-mpc ``model``, ``initial_state(y0)`` and its sensors' ``noise``.
+
+        The model's inputs and measurements are the study's signals, in the study's order.
+        """
         from dmpc_koopman.study import sources
 
         _require("plant", [name], [*self.models, *self.plants, *BUILT_IN])
@@ -164,6 +170,17 @@ class Study(Problem):
                 ("upsets.signal", [upset.signal for upset in scenario.upsets], self.named),
             ):
                 _require(f"scenario.{key}", names, known)
+        return self
+
+    @model_validator(mode="after")
+    def _known_faults_can_be_pinned(self) -> Self:
+        for i, fault in enumerate(self.scenario.faults if self.scenario else ()):
+            spec, value = self.inputs[fault.input], fault.stuck_at
+            if fault.known and (ever_above(spec.min, value) or ever_above(value, spec.max)):
+                raise ValueError(
+                    f"scenario.faults[{i}]: a known fault pins {fault.input} at {value:g}, which "
+                    "is outside its min and max; widen them, or remove known"
+                )
         return self
 
 

@@ -1,8 +1,12 @@
 """The logs, models and plants that a study names."""
 
 import runpy
+import sys
+import traceback
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +22,7 @@ from dmpc_koopman.simulation.builtin import built_in
 from dmpc_koopman.simulation.loop import open_loop
 from dmpc_koopman.simulation.plant import Plant
 from dmpc_koopman.study.plan import step_plan
-from dmpc_koopman.study.schema import StepTests, Study
+from dmpc_koopman.study.schema import PlantSpec, StepTests, Study
 
 
 def study_logs(study: Study) -> tuple[list[Log], list[Log]]:
@@ -68,20 +72,38 @@ def study_model(
 
 
 def study_plant(study: Study, name: str, models: Mapping[str, Model]) -> Plant:
+    """The plant, with the study's signals in the study's order."""
     if name in models:
         return Plant.learned(models[name])
-    if (spec := study.plants.get(name)) is None:
-        return built_in(name, {})
+    spec = study.plants.get(name) or PlantSpec(builtin=name)
     try:
-        if spec.file is None:
-            return built_in(str(spec.builtin), spec.parameters)
-        script = runpy.run_path(str(spec.file))
-        if not callable(build := script.get(spec.function)):
-            hint = suggestion(spec.function, [key for key in script if callable(script[key])])
-            raise ValueError(f"{spec.file} has no function {spec.function!r}; {hint}")
-        return Plant.own(build(), spec.parameters, spec.state)
+        if spec.file:
+            plant = Plant.own(_own_model(spec.file, spec.function), spec.parameters, spec.state)
+        else:
+            plant = built_in(str(spec.builtin), spec.parameters)
+        return plant.arranged(study.model_inputs, list(study.outputs))
     except ValueError as error:
         raise ValueError(f"plants.{name}: {error}") from error
+
+
+def _own_model(file: Path, function: str) -> Any:
+    """Run the user's file, which may import its neighbours, and call its function."""
+    if not file.is_file():
+        raise ValueError(f"there is no file {file}")
+    sys.path.append(folder := str(file.resolve().parent))
+    try:
+        script = runpy.run_path(str(file))
+        if callable(build := script.get(function)):
+            return build()
+    except Exception as error:  # the user's code may raise anything
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(file)]
+        cause = f"{type(error).__name__}: {error}"
+        raise ValueError(f"{file}{''.join(lines[-1:])}: {cause}") from error
+    finally:
+        sys.path.remove(folder)
+    hint = suggestion(function, [key for key in script if callable(script[key])])
+    raise ValueError(f"{file} has no function {function!r}; {hint}")
 
 
 def _step_test(study: Study, tests: StepTests, part: int) -> Log:
