@@ -23,10 +23,8 @@ def answer(results: Results) -> list[str]:
         return [lead, " ".join(_trust(results, name))]
     plants = list(dict.fromkeys(run.plant for run in results.runs))
     baseline, best = results.on(plants[0])[0], _best(results, plants[0])
-    poor = _worst_fit(results, best.controller)[1] < _FAIR_FIT
-    doubt = ["Do not act on this yet, as the model predicts poorly."] if poor else []
     return [
-        " ".join([*_saving(results, baseline, best), *doubt]),
+        " ".join(_saving(results, baseline, best)),
         " ".join([*_trust(results, best.controller), *_caveats(results, best, plants[1:])]),
     ]
 
@@ -50,10 +48,14 @@ def _best(results: Results, plant: str) -> Run:
 def _saving(results: Results, baseline: Run, best: Run) -> Iterator[str]:
     label = model_label(results, best.controller)
     before, after = _cost(results, baseline), _cost(results, best)
+    poor = _worst_fit(results, best.controller)[1] < _FAIR_FIT
+    if poor:
+        yield "Do not act on this study yet, as the model predicts poorly."
     if best is not baseline:
+        yield f"The {label} controller did best." if poor else f"Use the {label} controller."
         share = f" ({100 * (before - after) / before:.1f} %)" if after > 0 else ""
         yield (
-            f"Use the {label} controller. In this simulated scenario it saves "
+            "In this simulated scenario it saves "
             f"{_hourly(results, before - after, best)}{share} against the baseline, "
             f"{model_label(results, baseline.controller)}."
         )
