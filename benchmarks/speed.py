@@ -22,8 +22,10 @@ from dmpc_koopman._common import Array
 from dmpc_koopman.models.network import Network
 from dmpc_koopman.simulation.plant import Simulation
 
+COLUMNS = ("Median, ms", "99th percentile, ms", "First step, ms", "Set-up, s", "Steps")
 STEPS, SWEEP_STEPS = 300, 30
-SECONDS, SWEEP_SECONDS = 120, 15  # for one route; it reports the steps that it finished
+SECONDS, SWEEP_SECONDS = 120, 8  # for one route's steps; it reports those that it finished
+SETUP_SECONDS = 120
 
 
 @dataclass
@@ -35,7 +37,13 @@ class Timing:
 
     def cells(self) -> list[object]:
         if not len(self.steps):
-            return [self.refusal or "no step in time", *["–"] * 4]
+            return [
+                self.refusal or "no step in time",
+                "–",
+                "–",
+                "–" if self.refusal else self.setup,
+                0,
+            ]
         ms = 1000 * self.steps
         return [np.median(ms), np.percentile(ms, 99), ms[0], self.setup, len(ms)]
 
@@ -75,7 +83,8 @@ def timed(route: str, model: dk.Model, study: dk.Study, rows: list, seconds: flo
     process = context.Process(target=replay, args=(route, model, study, rows, sender))
     process.start()
     sender.close()
-    process.join(seconds)
+    if receiver.poll(SETUP_SECONDS):
+        process.join(seconds)
     process.kill()
     messages = []
     with suppress(EOFError):
@@ -105,25 +114,22 @@ def resized(model: dk.Model, size: int) -> dk.Model:
 
 def sweep(model: dk.Model, study: dk.Study) -> Iterator[list[object]]:
     sizes = [(model, horizon) for horizon in (15, 150, 600)]
-    sizes += [(study.model("n4sid"), 60), (resized(model, 78), 60), (resized(model, 260), 60)]
+    sizes += [(study.model("n4sid"), 60), (resized(model, 260), 60)]
     for sized, horizon in sizes:
         sized_study = changed(study, "control", horizon=horizon)
         rows = record(sized, sized_study, SWEEP_STEPS)
-        for route in ROUTES:
+        for route in (route for route in ROUTES if route != "ipopt"):  # which is stock
             timing = timed(route, sized, sized_study, rows, SWEEP_SECONDS)
             if not timing.refusal:
                 yield [sized.latent_size, horizon, route, *timing.cells()]
 
 
-def main() -> None:
-    study = dk.load_study(STUDIES / "pasteuriser.toml")
-    model = study.model("koopman")
+def compare(model: dk.Model, study: dk.Study) -> None:
     rows = record(model, study, STEPS)
     timings = {route: timed(route, model, study, rows, SECONDS) for route in ROUTES}
-    columns = ["Median, ms", "99th percentile, ms", "First step, ms", "Set-up, s", "Steps"]
     print(f"{model.latent_size} states, horizon {study.control.horizon}")
     table(
-        ["Route", *columns, "Inputs differ by"],
+        ["Route", *COLUMNS, "Inputs differ by"],
         ([route, *timing.cells(), timing.deviation] for route, timing in timings.items()),
     )
     ours, stock = timings.pop("daqp"), timings["stock"]
@@ -139,8 +145,16 @@ def main() -> None:
             ["stock do-mpc, set-up time", setup, "≤ 1.5", verdict(setup <= 1.5)],
         ],
     )
-    if "--no-sweep" not in sys.argv:
-        table(["States", "Horizon", "Route", *columns], sweep(model, study))
+
+
+def main() -> None:
+    """The argument "compare" or "sweep" runs only that half."""
+    study = dk.load_study(STUDIES / "pasteuriser.toml")
+    model = study.model("koopman")
+    if "sweep" not in sys.argv:
+        compare(model, study)
+    if "compare" not in sys.argv:
+        table(["States", "Horizon", "Route", *COLUMNS], sweep(model, study))
 
 
 if __name__ == "__main__":

@@ -153,3 +153,9 @@ def test_a_lasting_leap_of_a_disturbance_is_followed():
 def test_a_time_that_is_not_finite_is_refused():
     with pytest.raises(ValueError, match="time must be a finite"):
         heater().step([20], time=np.nan)
+
+
+def test_an_absurd_report_of_the_applied_input_is_not_believed():
+    told, untold = heater(), heater()
+    for y in (20, 25, 30):
+        assert told.step([y], [-9999]) == pytest.approx(untold.step([y]))

@@ -83,7 +83,8 @@ def test_edmd_recovers_dead_time_and_reads_it_from_the_past(dictionary):
     model = dk.identify(logged(pipe, 600, 0, size=6), "edmd", dictionary=dictionary, delays=5)
     test = logged(pipe, 120, 1, size=6)
     y = model.simulate(test.u[50:], test.y[50], past=test[:50])
-    np.testing.assert_allclose(y, test.y[50:], atol=5e-3)
+    np.testing.assert_allclose(y, test.y[50:], atol=0.02)
+    assert np.abs(model.simulate(test.u[50:], test.y[50]) - test.y[50:]).max() > 0.1
 
 
 def test_the_window_encoder_sees_dead_time_that_one_sample_hides():

@@ -27,7 +27,7 @@ def test_the_tutorial_ends_in_a_controller_that_preheats(data, tmp_path, monkeyp
                 == 0
             )
     run = pd.read_csv("lab/results/trajectories/plant/auto.csv", index_col="time")
-    assert abs(run["T1"][900] - 45) < 0.5
-    assert run["T1"][1800] > 55
-    assert run["H1"][1860] < 5
+    assert abs(run["T1"][300] - 45) < 0.5
+    assert run["T1"][600] > 55
+    assert run["H1"][620] < 5
     assert Path("lab/results/report.html").exists()

@@ -73,8 +73,7 @@ class Controller:
         self.disturbances = [name for name in model.inputs if name in study.disturbances]
         self._moved = [model.inputs.index(name) for name in self.inputs]
         given = [model.inputs.index(name) for name in self.disturbances]
-        scaler = Scaler(*(values[given] for values in astuple(self.model.input_scaler)))
-        self._screen = Screen(scaler, np.array([-np.inf, np.inf]))
+        self._actuators, self._screen = (_screen(self.model, part) for part in (self._moved, given))
         self.estimator = Estimator(augmented, study, estimator)
         self.mpc = EconomicMPC(augmented, study, solver)
         self.mpc.settings.history = self.estimator.data.limit = study.control.history or _HISTORY
@@ -100,8 +99,8 @@ class Controller:
 
         Args:
             y: The outputs as measured now, with NaN for a missing reading.
-            u_prev: The input that was really applied since the last call. Where it is NaN or
-                None, the input that was asked for stands in.
+            u_prev: The input that was really applied since the last call. Where it is NaN,
+                None or absurd, the input that was asked for stands in.
             disturbances: Their present readings. They may be left out if each has a forecast.
                 For one that is missing or a spike, the forecast or the last reading stands in.
             time: The schedules' clock in seconds. It starts at 0, and moves on by itself.
@@ -109,7 +108,9 @@ class Controller:
         y, u = as_vector(y, self.model.outputs, "y"), flat(self.mpc.u0)
         if u_prev is not None:
             applied = as_vector(u_prev, self.inputs, "u_prev")
-            u[self._moved] = np.where(np.isfinite(applied), applied, u[self._moved])
+            u[self._moved] = np.where(
+                self._actuators.plausible(applied, u[self._moved]), applied, u[self._moved]
+            )
         if time is not None:
             if not np.isfinite(time):
                 raise ValueError(f"time must be a finite number of seconds, not {time}")
@@ -197,3 +198,8 @@ class Controller:
     @property
     def _signals(self) -> list[str]:
         return [*self.model.inputs, *self.model.outputs]
+
+
+def _screen(model: Model, inputs: list[int]) -> Screen:
+    scaler = Scaler(*(values[inputs] for values in astuple(model.input_scaler)))
+    return Screen(scaler, np.array([-np.inf, np.inf]))

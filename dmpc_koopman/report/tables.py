@@ -42,7 +42,7 @@ def number(value: float) -> str:
 
 def reduction(baseline: float, value: float) -> str:
     """By how much ``value`` is lower than ``baseline``. Across zero, a share means nothing."""
-    if baseline == 0 or baseline * value < 0 or not np.isfinite([baseline, value]).all():
+    if abs(baseline) < 1e-9 or baseline * value < 0 or not np.isfinite([baseline, value]).all():
         return NONE
     share = 100 * (baseline - value) / abs(baseline)
     if round(share, 1) == 0:
