@@ -108,6 +108,7 @@ def resized(model: dk.Model, size: int) -> dk.Model:
         B=speeds * (tile @ model.B),
         drift=speeds[:, 0] * (tile @ model.drift),
         encoder=model.encoder.then(Network.affine(tile)),
+        window_encoder=None,
         decoder=Network.affine(tile.T / copies).then(model.decoder),
     )
 

@@ -133,3 +133,17 @@ def test_auto_falls_back_to_n4sid(samples, reason):
     model = dk.identify(log, window=30, workers=1)
     assert model.kind == "n4sid"
     assert reason in model.info["selection"]
+
+
+def test_the_window_encoder_sees_a_condition_that_was_not_logged():
+    def run(feed, seed):
+        return logged(lambda x, u: 0.8 * x + 0.2 * (u[0] - u[1] + feed), 120, seed, 0.002)[20:]
+
+    logs = [run(feed, seed) for seed, feed in enumerate(np.linspace(-0.3, 0.3, 6))]
+    model, test = dk.identify(logs, "n4sid", order=2, stable=False), run(0.25, 9)
+
+    def errors(with_past):
+        runs = ((test[k : k + 30], test[:k] if with_past else None) for k in range(10, 70, 5))
+        return np.abs([model.simulate(part.u, part.y[0], past) - part.y for part, past in runs])
+
+    assert errors(with_past=True).mean() < 0.25 * errors(with_past=False).mean()
