@@ -43,7 +43,7 @@ def open_loop(
         with uninterrupted():
             simulation.advance(u_k)
     y += simulation.noise * np.random.default_rng(seed).standard_normal(y.shape)
-    return Log(u=u, y=y, sample_time=t_step, inputs=inputs, outputs=outputs, name="step test")
+    return Log(u=u, y=y, sample_time=t_step, inputs=inputs, outputs=outputs, name="the step test")
 
 
 def closed_loop(
