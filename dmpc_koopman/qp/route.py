@@ -20,7 +20,7 @@ from dmpc_koopman.qp.solvers.daqp import CYCLING
 # Eliminating the states squares their amplification in the Hessian's condition number.
 _MOST_AMPLIFICATION = 2e3
 # Dense work grows with the cube of the horizon, and sparse work in proportion to it.
-_MOST_DENSE_VARIABLES = 2000
+_MOST_DENSE_VARIABLES = 1200
 # Solvers' tolerances are absolute, so a cost of any other size is weighted into this range.
 _COST_SIZES = (1.0, 1e2)
 _MOST_RESIDUAL = 1e-3  # of a hard limit, relative to its size, in an answer that is accepted
