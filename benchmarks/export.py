@@ -9,7 +9,7 @@ from collections.abc import Callable
 from itertools import pairwise
 from pathlib import Path
 from time import perf_counter
-from timeit import repeat
+from timeit import timeit
 
 import casadi as ca
 import numpy as np
@@ -21,6 +21,7 @@ import dmpc_koopman as dk
 from benchmarks.common import ROOT, table, verdict
 from dmpc_koopman._dompc import do_mpc
 
+Call = Callable[[], object]
 SIZES = (30, 180, 120, 60, 3)
 
 
@@ -54,15 +55,17 @@ def through_onnx(module: nn.Sequential) -> ca.Function:
     return ca.Function("onnx", [x], [converter[last].T])
 
 
-def microseconds(call: Callable[[], object]) -> float:
-    return 1e6 * float(np.median(repeat(call, number=200, repeat=15))) / 200
+def microseconds(calls: list[list[Call]]) -> np.ndarray:
+    """Medians over rounds in which the routes take turns, so that all meet the same machine."""
+    rounds = [[[timeit(call, number=50) for call in route] for route in calls] for _ in range(100)]
+    return 1e6 * np.median(rounds, axis=0) / 50
 
 
-def casadi_times(f: ca.Function, point: np.ndarray, expected: np.ndarray) -> list[float]:
+def casadi_calls(f: ca.Function, point: np.ndarray, expected: np.ndarray) -> list[Call]:
     x, given = ca.MX.sym("x", len(point)), ca.DM(point)
     jacobian = ca.Function("jacobian", [x], [ca.jacobian(f(x), x)])
     np.testing.assert_allclose(f(given).full().ravel(), expected, atol=1e-9)
-    return [microseconds(lambda: f(given)), microseconds(lambda: jacobian(given))]
+    return [lambda: f(given), lambda: jacobian(given)]
 
 
 def start_up(*arguments: str | Path) -> float:
@@ -78,16 +81,15 @@ def main() -> None:
     torch.set_num_threads(1)
     module, x = decoder(), torch.randn(SIZES[0], dtype=torch.float64)
     point, expected = x.numpy(), module(x).numpy()
-    ours = casadi_times(dk.torch_to_casadi(module, SIZES[0]), point, expected)
-    others = {
-        "torch": [
-            microseconds(lambda: module(x)),
-            microseconds(lambda: torch.autograd.functional.jacobian(module, x)),
-        ],
-        "do-mpc's ONNX converter": casadi_times(through_onnx(module), point, expected),
-    }
+    ours, *others = microseconds(
+        [
+            casadi_calls(dk.torch_to_casadi(module, SIZES[0]), point, expected),
+            [lambda: module(x), lambda: torch.autograd.functional.jacobian(module, x)],
+            casadi_calls(through_onnx(module), point, expected),
+        ]
+    )
     rows = [["torch_to_casadi", *ours, "", "", ""]]
-    for name, times in others.items():
+    for name, times in zip(("torch", "do-mpc's ONNX converter"), others, strict=True):
         ratios = np.divide(times, ours)
         rows.append([name, *times, *ratios, verdict(ratios.min() > 1)])
     table(

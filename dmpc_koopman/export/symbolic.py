@@ -8,6 +8,8 @@ import casadi as ca
 from dmpc_koopman.models.model import Model, Scaler
 from dmpc_koopman.models.network import Network, Node
 
+_BLOCK = 2000  # weights
+
 
 def _ramp(x: Any) -> Any:
     """max(x, 0), with torch's slope of 0 at the kink."""
@@ -57,7 +59,7 @@ def _apply(node: Node, *args: Any) -> Any:
     x, arrays = args[0], node.arrays
     match node.op:
         case "linear":
-            return _times(arrays["weight"], x) + ca.DM(arrays["bias"])
+            return _affine(arrays["weight"], x, arrays["bias"])
         case "scale":
             return ca.DM(arrays["weight"]) * x + ca.DM(arrays["bias"])
         case "power":
@@ -72,6 +74,15 @@ def _apply(node: Node, *args: Any) -> Any:
 def _times(matrix: Any, x: Any) -> Any:
     """A product that leaves out the matrix's zeros."""
     return ca.mtimes(ca.sparsify(ca.DM(matrix)), x)
+
+
+def _affine(weight: Any, x: Any, bias: Any) -> Any:
+    """By blocks of columns: MX copies its constants at every call, and a block fits the cache."""
+    result, width = type(x)(ca.DM(bias)), max(1, _BLOCK // len(weight))
+    for start in range(0, weight.shape[1], width):
+        block = ca.sparsify(ca.DM(weight[:, start : start + width]))
+        result = ca.mac(block, x[start : start + block.size2()], result)
+    return result
 
 
 def _standardise(scaler: Scaler, physical: Any) -> Any:
