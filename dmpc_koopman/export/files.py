@@ -39,19 +39,20 @@ def export_model(
 
 
 def _writers(model: Model, to: str, name: str) -> dict[str, Callable[[Path], object]]:
-    functions = {role: f for role, f in vars(to_casadi(model)).items() if f is not None}
-    if to == "casadi":
-        return {f"{name}_{role}.casadi": partial(_save, f) for role, f in functions.items()}
     if to == "mat":
         Physical.of(model)  # refuse before a folder is made
         return {f"{name}.mat": partial(write_mat, model)}
+    if to == "control":
+        return {f"{name}_control.py": _text(control_script(model))}
+    functions = {role: f for role, f in vars(to_casadi(model)).items() if f is not None}
     if to == "c":
-        texts = dict(
-            zip((f"{name}.c", f"{name}.h"), c_sources(model, functions, name), strict=True)
-        )
-    else:
-        texts = {f"{name}_control.py": control_script(model)}
-    return {file: partial(Path.write_text, data=text) for file, text in texts.items()}
+        source, header = c_sources(model, functions, name)
+        return {f"{name}.c": _text(source), f"{name}.h": _text(header)}
+    return {f"{name}_{role}.casadi": partial(_save, f) for role, f in functions.items()}
+
+
+def _text(content: str) -> Callable[[Path], object]:
+    return partial(Path.write_text, data=content)
 
 
 def _save(function: ca.Function, path: Path) -> None:

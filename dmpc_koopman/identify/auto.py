@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dmpc_koopman._common import plain
 from dmpc_koopman._parallel import Workers, run_all
 from dmpc_koopman.identify.bilinear import MAX_WEIGHTS, member_weights
 from dmpc_koopman.identify.dataset import Dataset
@@ -16,6 +17,8 @@ from dmpc_koopman.models.model import Model
 
 _FEWEST_SAMPLES = 120  # below this, validation cannot tell one kind from another
 _TO_BEAT_N4SID = 0.9  # error ratios that count as better
+_TO_TAKE_OVER = 0.97
+_TO_BEAT_ON_ONE_FOLD = 0.8
 _SMALL_NETWORK = {
     "latent_size": 16,
     "encoder_sizes": (32, 32),
@@ -24,8 +27,6 @@ _SMALL_NETWORK = {
     "steps": 500,
     "learning_rate": 0.015,
 }
-_TO_TAKE_OVER = 0.97
-_TO_BEAT_ON_ONE_FOLD = 0.8
 
 
 class Candidate(NamedTuple):
@@ -53,7 +54,7 @@ def fit_auto(data: Dataset, options: Options, seed: int, report: Report, workers
             "kind": model.kind,
             "latent_size": model.latent_size,
             "seed": model.info["seed"],
-            "error_over_n4sid": _finite(_ratio(model, baseline)),
+            "error_over_n4sid": plain(_ratio(model, baseline)),
         }
         for model in fitted
     ]
@@ -107,10 +108,6 @@ def _needed(model: Model, other: Model, usual: float) -> float:
 def _beats(model: Model, baseline: Model) -> bool:
     clearly = _ratio(model, baseline) < _needed(model, baseline, _TO_BEAT_N4SID)
     return clearly and bool((_ratios(model, baseline) < 1).all())
-
-
-def _finite(value: float) -> float | None:
-    return value if np.isfinite(value) else None
 
 
 def _reason(chosen: Model, baseline: Model, rivals: Sequence[Model]) -> str:

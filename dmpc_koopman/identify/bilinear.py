@@ -10,12 +10,12 @@ from copy import copy
 import numpy as np
 from scipy.linalg import block_diag
 
-from dmpc_koopman._common import Array
+from dmpc_koopman._common import Array, plain
 from dmpc_koopman.identify.dataset import Dataset
 from dmpc_koopman.identify.member import Member, Parts
 from dmpc_koopman.identify.options import BilinearOptions
 from dmpc_koopman.identify.progress import Report
-from dmpc_koopman.identify.validation import FOLDS, folds, recorded, rms_error
+from dmpc_koopman.identify.validation import FOLDS, folds, rms_error
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.network import Network, NetworkBuilder
 
@@ -44,7 +44,7 @@ def fit_bilinear(data: Dataset, options: BilinearOptions, seed: int, report: Rep
     windows = data.windows(data.spread(options.window), options.window)
     costs = np.array([member.fit(windows, ridge, 20, 2e-3) for member in members])
     kept = [np.where(slots == slot, costs, np.inf).argmin() for slot in range(len(sizes))]
-    info = {"ridge": ridge, "members": len(kept), "validation_errors": recorded(errors)}
+    info = {"ridge": ridge, "members": len(kept), "validation_errors": plain(errors)}
     return _mean_model(data, [members[i].parts for i in kept], box).noting(**info)
 
 

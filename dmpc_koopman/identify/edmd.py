@@ -8,11 +8,11 @@ from itertools import combinations_with_replacement, product
 
 import numpy as np
 
-from dmpc_koopman._common import Array
+from dmpc_koopman._common import Array, plain
 from dmpc_koopman.identify.dataset import Dataset
 from dmpc_koopman.identify.options import MAX_LATENT_SIZE, EdmdOptions
 from dmpc_koopman.identify.progress import Report
-from dmpc_koopman.identify.validation import folds, recorded, simplest_good, validation_error
+from dmpc_koopman.identify.validation import folds, simplest_good, validation_error
 from dmpc_koopman.models.analysis import stabilised
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.network import Network, NetworkBuilder
@@ -45,7 +45,7 @@ def fit_edmd(data: Dataset, options: EdmdOptions, seed: int, report: Report) -> 
             f"edmd needs more unbroken samples than states, and at most {MAX_LATENT_SIZE} states; "
             "log for longer, or lower delays, degree or centres"
         )
-    return model.noting(validation_errors=recorded(errors[best]))
+    return model.noting(validation_errors=plain(errors[best]))
 
 
 def _fit(

@@ -11,11 +11,11 @@ import numpy as np
 from scipy.linalg import lstsq
 from sippy_unipi.functionsetSIM import Z_dot_PIort, ordinate_sequence
 
-from dmpc_koopman._common import Array
+from dmpc_koopman._common import Array, plain
 from dmpc_koopman.identify.dataset import Dataset, Rows, Windows
 from dmpc_koopman.identify.options import N4sidOptions
 from dmpc_koopman.identify.progress import Report
-from dmpc_koopman.identify.validation import folds, recorded, simplest_good, validation_error
+from dmpc_koopman.identify.validation import folds, simplest_good, validation_error
 from dmpc_koopman.models.analysis import stabilised
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.network import Network
@@ -37,7 +37,7 @@ def fit_n4sid(data: Dataset, options: N4sidOptions, seed: int, report: Report) -
         report(f"N4SID of order {order}", done / len(orders))
         errors.append([part.error(order, windows) for part, windows in splits])
     best = simplest_good(errors)
-    return whole.fit(orders[best]).noting(validation_errors=recorded(errors[best]))
+    return whole.fit(orders[best]).noting(validation_errors=plain(errors[best]))
 
 
 class _Subspaces:

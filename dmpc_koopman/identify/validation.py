@@ -73,8 +73,3 @@ def simplest_good(errors: Sequence[Sequence[float]], margin: float = 0.02) -> in
     """The first candidate whose mean error over the folds is within the margin of the least."""
     means = np.mean(errors, axis=1)
     return int(np.argmax(means <= (1 + margin) * means.min()))
-
-
-def recorded(errors: Sequence[float]) -> list[float | None]:
-    """The folds' errors as JSON values."""
-    return [float(error) if np.isfinite(error) else None for error in errors]

@@ -110,7 +110,7 @@ class QPMPC(do_mpc.controller.MPC):
             self.plan = self._limits.admissible(attempt.solution.plan * self._input_scale)
             self._solution = attempt.solution
         else:
-            self.plan = self._limits.admissible(self._shifted_plan(p))
+            self.plan = self._limits.admissible(self._shifted_plan(p[-self.model.n_u :]))
             self._solution = self._unsolved(p, self.plan)
         if not status.ok and status.outcome != getattr(self.status, "outcome", None):
             _log.warning("MPC at t = %g: %s", self._t0[0], status)
@@ -123,11 +123,11 @@ class QPMPC(do_mpc.controller.MPC):
             "t_wall_total": perf_counter() - start,
         }
 
-    def _shifted_plan(self, p: Array) -> Array:
+    def _shifted_plan(self, u_prev: Array) -> Array:
         """What is left of the previous plan, or without one the previous input, held."""
         if self.plan is not None:
             return np.vstack([self.plan[1:], self.plan[-1]])
-        previous = np.nan_to_num(p[-self.model.n_u :], posinf=0, neginf=0)
+        previous = np.nan_to_num(u_prev, posinf=0, neginf=0)
         return np.tile(previous, (len(self._layout.plan), 1))
 
     def _unsolved(self, p: Array, plan: Array) -> Solution:
