@@ -8,10 +8,10 @@ from dmpc_koopman._common import whole_ratio
 from dmpc_koopman._parallel import Workers
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.identify.dataset import Dataset, as_logs
-from dmpc_koopman.identify.methods import fit
+from dmpc_koopman.identify.kinds import fit
 from dmpc_koopman.identify.options import check_options, positive_number, whole_number
-from dmpc_koopman.identify.past import with_window_encoder
 from dmpc_koopman.identify.progress import Report, reporting
+from dmpc_koopman.identify.window_encoder import with_window_encoder
 from dmpc_koopman.models.analysis import minimal
 from dmpc_koopman.models.model import Model
 
@@ -63,7 +63,7 @@ def identify(
     data = Dataset.from_logs(logs, fit_sample_time)
     with reporting(progress) as report:
         if kind == "auto":
-            from dmpc_koopman.identify.auto import fit_auto
+            from dmpc_koopman.identify.selection import fit_auto
 
             model = fit_auto(data, settings, seed, report, workers)
         else:

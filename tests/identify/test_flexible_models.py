@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import approx_fprime
 
 import dmpc_koopman as dk
-from dmpc_koopman.identify.contraction import Barrier
+from dmpc_koopman.identify.kinds.bilinear.stability import Barrier
 
 
 def logged(step, samples, seed, noise=0.0, hold=6, size=1):

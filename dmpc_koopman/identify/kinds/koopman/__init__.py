@@ -11,7 +11,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from dmpc_koopman.identify.dataset import Dataset, Windows
-from dmpc_koopman.identify.modules import Koopman, rollout, to_array, to_tensor
+from dmpc_koopman.identify.kinds.koopman.modules import Koopman, rollout, to_array, to_tensor
 from dmpc_koopman.identify.options import KoopmanOptions, NonlinearKoopmanOptions
 from dmpc_koopman.identify.progress import Report
 from dmpc_koopman.identify.validation import folds

@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 from dmpc_koopman._common import Array, plain
 from dmpc_koopman.identify.dataset import Dataset
-from dmpc_koopman.identify.member import Member, Parts
+from dmpc_koopman.identify.kinds.bilinear.training import Member, Parts
 from dmpc_koopman.identify.options import BilinearOptions
 from dmpc_koopman.identify.progress import Report
 from dmpc_koopman.identify.validation import FOLDS, folds, rms_error

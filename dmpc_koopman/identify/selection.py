@@ -8,9 +8,9 @@ import numpy as np
 
 from dmpc_koopman._common import plain
 from dmpc_koopman._parallel import Workers, run_all
-from dmpc_koopman.identify.bilinear import MAX_WEIGHTS, member_weights
 from dmpc_koopman.identify.dataset import Dataset
-from dmpc_koopman.identify.methods import fit
+from dmpc_koopman.identify.kinds import fit
+from dmpc_koopman.identify.kinds.bilinear import MAX_WEIGHTS, member_weights
 from dmpc_koopman.identify.options import BilinearOptions, Options, check_options
 from dmpc_koopman.identify.progress import Report
 from dmpc_koopman.models.model import Model

@@ -11,7 +11,7 @@ import pytest
 from dmpc_koopman._dompc import do_mpc
 from dmpc_koopman.simulation.pasteuriser import CALIBRATED, STATES, initial_state, pasteuriser
 
-CONVERT = Path(__file__).parents[1] / "examples" / "pasteuriser" / "convert.py"
+CONVERT = Path(__file__).parents[2] / "examples" / "pasteuriser" / "convert.py"
 
 
 def simulate(model, x0, inputs, step, noise=None):

@@ -221,6 +221,6 @@ def test_a_faulty_first_row_is_data(saved, first):
 
 
 def test_the_manual_has_every_option():
-    manual = (Path(__file__).parents[1] / "docs/logs.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[2] / "docs/logs.md").read_text(encoding="utf-8")
     table = manual.partition("## Options")[2].partition("##")[0]
     assert [name for name in ReadOptions.model_fields if f"`{name}`" not in table] == []

@@ -7,8 +7,8 @@ from numpy.random import Generator
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.identify.contraction import Barrier
 from dmpc_koopman.identify.dataset import Dataset, Windows
+from dmpc_koopman.identify.kinds.bilinear.stability import Barrier
 from dmpc_koopman.identify.options import BilinearOptions
 
 _BARRIER_WEIGHT = 3.0  # relative to the ridge
