@@ -29,11 +29,11 @@ if TYPE_CHECKING:
     from dmpc_koopman.identify.scoring import score as score
     from dmpc_koopman.models.analysis import analyse as analyse
     from dmpc_koopman.models.model import Model as Model
-    from dmpc_koopman.models.storage import load_model as load_model
+    from dmpc_koopman.models.model import load_model as load_model
     from dmpc_koopman.qp.mpc import QPMPC as QPMPC
     from dmpc_koopman.runner import run_study as run_study
+    from dmpc_koopman.study.file import Study as Study
     from dmpc_koopman.study.file import load_study as load_study
-    from dmpc_koopman.study.schema import Study as Study
 
 __version__ = "0.1.0"
 
@@ -47,12 +47,12 @@ _HOMES = {
     "OffsetFreeModel": "control.offset_free",
     "QPMPC": "qp.mpc",
     "Schedule": "control.schedule",
-    "Study": "study.schema",
+    "Study": "study.file",
     "analyse": "models.analysis",
     "build_model": "export.importing",
     "export_model": "export.files",
     "from_system": "export.importing",
-    "load_model": "models.storage",
+    "load_model": "models.model",
     "load_study": "study.file",
     "read_log": "data.read",
     "run_study": "runner",

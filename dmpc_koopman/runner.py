@@ -13,9 +13,9 @@ from dmpc_koopman._parallel import Workers
 from dmpc_koopman.identify.progress import Report, reporting
 from dmpc_koopman.report.answer import answer
 from dmpc_koopman.report.page import write_report
+from dmpc_koopman.study.file import Study
 from dmpc_koopman.study.pipeline import evaluate
 from dmpc_koopman.study.results import summary, write_models_and_runs
-from dmpc_koopman.study.schema import Study
 
 
 def run_study(

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 import dmpc_koopman as dk
-from dmpc_koopman.models.model import Scaler
 from dmpc_koopman.models.network import Network, NetworkBuilder
+from dmpc_koopman.models.scaler import Scaler
 
 ROOT = Path(__file__).parents[1]
 PAPER_STUDY = ROOT / "dmpc_koopman" / "studies" / "pasteuriser.toml"

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from graphlib import TopologicalSorter
 
 import pytest
 from support import ROOT
@@ -49,6 +50,22 @@ def test_a_folder_imports_only_from_those_before_it():
                 assert rest[0] in allowed, f"{path} imports {rest[0]}"
             if package == "torch":
                 assert layer == "identify" or path.parent.name == "torch_graph", path
+
+
+def test_no_modules_import_each_other_even_late():
+    def name(path):
+        return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+    modules = {name(path): path for path in SOURCES if name(path) != "dmpc_koopman"}
+
+    def needs(path):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            for alias in node.names if isinstance(node, ast.ImportFrom) else ():
+                inner = f"{node.module}.{alias.name}"
+                yield inner if inner in modules else node.module
+
+    graph = {module: modules.keys() & needs(path) for module, path in modules.items()}
+    assert set(TopologicalSorter(graph).static_order()) == set(modules)  # a cycle raises
 
 
 def test_every_public_name_exists_and_is_in_the_reference():

@@ -15,7 +15,8 @@ from dmpc_koopman.control.estimator import Estimator
 from dmpc_koopman.control.offset_free import OffsetFreeModel
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.control.screening import Screen
-from dmpc_koopman.models.model import Model, Scaler
+from dmpc_koopman.models.model import Model
+from dmpc_koopman.models.scaler import Scaler
 from dmpc_koopman.qp.solution import Status
 from dmpc_koopman.qp.views import flat
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.models.model import Scaler
+from dmpc_koopman.models.scaler import Scaler
 
 _GATE = 5.0  # standard deviations of the innovation
 _PATIENCE = 3  # readings beyond the gate, on one side, that make a jump real

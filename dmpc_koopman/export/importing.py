@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dmpc_koopman._common import Array, as_vector
-from dmpc_koopman.models.model import Model, Scaler
+from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.network import Network
+from dmpc_koopman.models.scaler import Scaler
 
 
 def build_model(

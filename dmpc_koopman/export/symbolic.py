@@ -5,8 +5,9 @@ from typing import Any
 
 import casadi as ca
 
-from dmpc_koopman.models.model import Model, Scaler
+from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.network import Network, Node
+from dmpc_koopman.models.scaler import Scaler
 
 _BLOCK = 2000  # weights
 

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.data.log import Log
-from dmpc_koopman.models.model import Model, Scaler
+from dmpc_koopman.models.model import Model
+from dmpc_koopman.models.scaler import Scaler
 
 Rows = NDArray[np.intp]
 

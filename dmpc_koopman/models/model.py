@@ -5,42 +5,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from dmpc_koopman._common import Array, PathLike, as_samples, as_vector, frozen, whole_ratio
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.models.network import Network
-
-MATRICES = ("A", "B", "drift", "N", "input_box")
-
-
-@dataclass(frozen=True, eq=False)
-class Scaler:
-    """How a group of signals is standardised, and the range that it covered in training."""
-
-    mean: Array
-    scale: Array
-    low: Array
-    high: Array
-
-    def __post_init__(self) -> None:
-        for name in ("mean", "scale", "low", "high"):
-            object.__setattr__(self, name, frozen(getattr(self, name)))
-        if len({array.shape for array in vars(self).values()}) != 1:
-            raise ValueError("a scaler's mean, scale, low and high must have one size")
-        if not (np.isfinite([self.mean, self.scale]).all() and (self.scale > 0).all()):
-            raise ValueError("a scaler needs finite means and positive scales")
-
-    def standardise(self, physical: Array) -> Array:
-        return (physical - self.mean) / self.scale
-
-    def outside(self, physical: Array) -> NDArray[np.bool_]:
-        """Where a value is beyond the training range by more than a twentieth of it."""
-        margin = 0.05 * (self.high - self.low)
-        return (physical < self.low - margin) | (physical > self.high + margin)
-
-    def restore(self, standardised: Array) -> Array:
-        return standardised * self.scale + self.mean
+from dmpc_koopman.models.scaler import Scaler
+from dmpc_koopman.models.storage import MATRICES, read_model, write_model
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -227,9 +198,12 @@ class Model:
 
     def save(self, path: PathLike) -> None:
         """Write the model file. An existing file is replaced in one step or not at all."""
-        from dmpc_koopman.models.storage import save_model  # storage builds on this module
+        write_model(self, path)
 
-        save_model(self, path)
+
+def load_model(path: PathLike) -> Model:
+    """Open a file that ``Model.save`` wrote. Loading never runs code from the file."""
+    return read_model(path, Model)
 
 
 def _sizes(network: Network | None) -> tuple[int, int] | None:

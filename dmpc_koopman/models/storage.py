@@ -1,20 +1,25 @@
 """The model file: NumPy arrays and JSON metadata in one ``.npz``. Nothing in it is code."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from dmpc_koopman._archive import read_archive, write_archive
 from dmpc_koopman._common import PathLike
-from dmpc_koopman.models.model import MATRICES, Model, Scaler
 from dmpc_koopman.models.network import Network, Node
+from dmpc_koopman.models.scaler import Scaler
 
 FORMAT, VERSION = "model", 1
+
+MATRICES = ("A", "B", "drift", "N", "input_box")
+
+T = TypeVar("T")
 
 _PLAIN = ("kind", "sample_time", "inputs", "outputs", "units", "info")
 _SCALERS = ("input_scaler", "output_scaler")
 _NETWORKS = ("encoder", "decoder", "window_encoder")
 
 
-def save_model(model: Model, path: PathLike) -> None:
+def write_model(model: Any, path: PathLike) -> None:
     metadata: dict[str, Any] = {name: getattr(model, name) for name in _PLAIN}
     arrays = {name: value for name in MATRICES if (value := getattr(model, name)) is not None}
     for name in _SCALERS:
@@ -29,10 +34,10 @@ def save_model(model: Model, path: PathLike) -> None:
     write_archive(path, FORMAT, VERSION, metadata, arrays)
 
 
-def load_model(path: PathLike) -> Model:
-    """Open a file that ``Model.save`` wrote. Loading never runs code from the file."""
+def read_model(path: PathLike, build: Callable[..., T]) -> T:
+    """Hand the file's fields to ``build`` as keywords. What that refuses counts as damage."""
     with read_archive(path, FORMAT, VERSION) as (metadata, arrays):
-        return Model(
+        return build(
             **{name: metadata[name] for name in _PLAIN},
             **{name: arrays[name] for name in MATRICES if name in arrays},
             **{name: _scaler(name, arrays) for name in _SCALERS},

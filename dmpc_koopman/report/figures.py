@@ -18,8 +18,8 @@ from dmpc_koopman.identify.scoring import free_run
 from dmpc_koopman.report.names import model_label, with_unit
 from dmpc_koopman.report.style import time_unit
 from dmpc_koopman.simulation.scenario import PERFECT
+from dmpc_koopman.study.file import Study
 from dmpc_koopman.study.results import Results
-from dmpc_koopman.study.schema import Study
 
 _COLOURS = ("#4A90E2", "#7030A0", "#8B0000", "#00897B", "#C77700", "#C2185B")  # 3 from the paper
 _DASHES = ("--", "-.", ":", "-")

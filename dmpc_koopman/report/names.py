@@ -1,8 +1,8 @@
 """What the report calls models, plants and signals."""
 
 from dmpc_koopman.simulation.scenario import PERFECT
+from dmpc_koopman.study.file import Study
 from dmpc_koopman.study.results import Results
-from dmpc_koopman.study.schema import Study
 
 _KINDS = {
     "n4sid": "N4SID",

@@ -9,9 +9,8 @@ from pathlib import Path
 from dmpc_koopman import __version__
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.identify.options import check_options
-from dmpc_koopman.models.model import Model
-from dmpc_koopman.models.storage import load_model
-from dmpc_koopman.study.schema import Study
+from dmpc_koopman.models.model import Model, load_model
+from dmpc_koopman.study.file import Study
 
 
 def cache_path(folder: Path, study: Study, name: str, repeat: int, train: list[Log]) -> Path:

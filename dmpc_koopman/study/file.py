@@ -1,12 +1,44 @@
-"""Reading a study file."""
+"""A study, and reading one from its file."""
 
 import tomllib
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from pydantic import ValidationError
 
 from dmpc_koopman._common import PathLike, first_fault
-from dmpc_koopman.study.schema import Study
+from dmpc_koopman.simulation.builtin import BUILT_IN
+from dmpc_koopman.study.schema import StudyTables, require_defined
+
+if TYPE_CHECKING:
+    from dmpc_koopman.models.model import Model
+    from dmpc_koopman.simulation.plant import Plant
+
+
+class Study(StudyTables):
+    """A whole study. A controller needs only ``inputs``, ``outputs`` and ``control``.
+
+    ``load_study`` reads one from a file. In Python, each table is a keyword with a dict.
+    """
+
+    def model(self, name: str) -> "Model":
+        """Identify the model of the table ``[models.<name>]`` from the study's data."""
+        from dmpc_koopman.study import sources  # which needs do-mpc, as reading a file does not
+
+        require_defined("model", [name], self.models)
+        train = [] if self.models[name].file else sources.study_logs(self)[0]
+        return sources.study_model(self, name, train, progress=True)
+
+    def plant(self, name: str) -> "Plant":
+        """A plant, with a do-mpc ``model``, ``initial_state(y0)`` and its sensors' ``noise``.
+
+        The model's inputs and measurements are the study's signals, in the study's order.
+        """
+        from dmpc_koopman.study import sources
+
+        require_defined("plant", [name], [*self.models, *self.plants, *BUILT_IN])
+        learned = {name: self.model(name)} if name in self.models else {}
+        return sources.study_plant(self, name, learned)
 
 
 def load_study(path: PathLike) -> Study:

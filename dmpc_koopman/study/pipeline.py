@@ -25,8 +25,8 @@ from dmpc_koopman.simulation.loop import closed_loop
 from dmpc_koopman.simulation.perfect import PerfectController, has_exact_model
 from dmpc_koopman.simulation.scenario import PERFECT, Scenario
 from dmpc_koopman.study.cache import cache_path, cached
+from dmpc_koopman.study.file import Study
 from dmpc_koopman.study.results import Identified, Results, Run
-from dmpc_koopman.study.schema import Study
 from dmpc_koopman.study.sources import study_logs, study_model, study_plant
 
 T = TypeVar("T")

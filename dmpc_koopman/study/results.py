@@ -15,7 +15,7 @@ from dmpc_koopman.models.analysis import Analysis
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.simulation.loop import Trajectory
 from dmpc_koopman.simulation.scenario import PERFECT
-from dmpc_koopman.study.schema import Study
+from dmpc_koopman.study.file import Study
 
 VERSION = 1
 

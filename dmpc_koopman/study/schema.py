@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
@@ -22,10 +22,6 @@ from dmpc_koopman.data.options import ReadOptions
 from dmpc_koopman.identify.options import check_options
 from dmpc_koopman.simulation.builtin import BUILT_IN
 from dmpc_koopman.simulation.scenario import PERFECT, Scenario
-
-if TYPE_CHECKING:
-    from dmpc_koopman.models.model import Model
-    from dmpc_koopman.simulation.plant import Plant
 
 File = Annotated[Path, AfterValidator(beside_study)]
 Files = Annotated[tuple[File, ...], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
@@ -105,17 +101,14 @@ class PlantSpec(Table):
         if (self.builtin is None) == (self.file is None):
             raise ValueError("give either builtin, a plant's name, or file, a Python file")
         if self.builtin is not None:
-            _require("builtin", [self.builtin], BUILT_IN)
+            require_defined("builtin", [self.builtin], BUILT_IN)
             for key in self.model_fields_set & {"function", "state"}:
                 raise ValueError(f"{key} is for a plant from a file; remove it")
         return self
 
 
-class Study(Problem):
-    """A whole study. A controller needs only ``inputs``, ``outputs`` and ``control``.
-
-    ``load_study`` reads one from a file. In Python, each table is a keyword with a dict.
-    """
+class StudyTables(Problem):
+    """All the tables, checked against each other."""
 
     version: Literal[1] = 1
     title: str = "Study"
@@ -125,25 +118,6 @@ class Study(Problem):
     plants: dict[Name, PlantSpec] = Field(default_factory=dict)
     scenario: Scenario | None = None
 
-    def model(self, name: str) -> "Model":
-        """Identify the model of the table ``[models.<name>]`` from the study's data."""
-        from dmpc_koopman.study import sources  # which needs do-mpc, as reading a file does not
-
-        _require("model", [name], self.models)
-        train = [] if self.models[name].file else sources.study_logs(self)[0]
-        return sources.study_model(self, name, train, progress=True)
-
-    def plant(self, name: str) -> "Plant":
-        """A plant, with a do-mpc ``model``, ``initial_state(y0)`` and its sensors' ``noise``.
-
-        The model's inputs and measurements are the study's signals, in the study's order.
-        """
-        from dmpc_koopman.study import sources
-
-        _require("plant", [name], [*self.models, *self.plants, *BUILT_IN])
-        learned = {name: self.model(name)} if name in self.models else {}
-        return sources.study_plant(self, name, learned)
-
     @model_validator(mode="after")
     def _names_exist(self) -> Self:
         equations = [*self.plants, *BUILT_IN]
@@ -152,7 +126,7 @@ class Study(Problem):
         for name in self.plants.keys() & self.models.keys():
             raise ValueError(f"plants.{name}: a model has that name too; rename one")
         if self.data and self.data.step_tests:
-            _require("data.step_tests.plant", [self.data.step_tests.plant], equations)
+            require_defined("data.step_tests.plant", [self.data.step_tests.plant], equations)
         if scenario := self.scenario:
             for key, names, known in (
                 ("controllers", scenario.controllers, self.models),
@@ -169,7 +143,7 @@ class Study(Problem):
                 ),
                 ("upsets.signal", [upset.signal for upset in scenario.upsets], self.named),
             ):
-                _require(f"scenario.{key}", names, known)
+                require_defined(f"scenario.{key}", names, known)
         return self
 
     @model_validator(mode="after")
@@ -184,7 +158,7 @@ class Study(Problem):
         return self
 
 
-def _require(key: str, names: Iterable[str], known: Iterable[str]) -> None:
+def require_defined(key: str, names: Iterable[str], known: Iterable[str]) -> None:
     known = list(known)
     for name in names:
         if name not in known:

@@ -16,16 +16,15 @@ from dmpc_koopman.data.log import Log
 from dmpc_koopman.data.read import read_log
 from dmpc_koopman.identify import identify
 from dmpc_koopman.identify.progress import Report
-from dmpc_koopman.models.model import Model
-from dmpc_koopman.models.storage import load_model
+from dmpc_koopman.models.model import Model, load_model
 from dmpc_koopman.simulation.builtin import built_in
 from dmpc_koopman.simulation.loop import open_loop
 from dmpc_koopman.simulation.plant import Plant
 from dmpc_koopman.study.plan import step_plan
-from dmpc_koopman.study.schema import PlantSpec, StepTests, Study
+from dmpc_koopman.study.schema import PlantSpec, StepTests, StudyTables
 
 
-def study_logs(study: Study) -> tuple[list[Log], list[Log]]:
+def study_logs(study: StudyTables) -> tuple[list[Log], list[Log]]:
     """The training logs and the test logs."""
     data = study.data
     if data is None:
@@ -44,7 +43,7 @@ def study_logs(study: Study) -> tuple[list[Log], list[Log]]:
 
 
 def study_model(
-    study: Study,
+    study: StudyTables,
     name: str,
     train: list[Log],
     progress: Report | bool,
@@ -71,7 +70,7 @@ def study_model(
     return replace(model, units={**model.units, **units})
 
 
-def study_plant(study: Study, name: str, models: Mapping[str, Model]) -> Plant:
+def study_plant(study: StudyTables, name: str, models: Mapping[str, Model]) -> Plant:
     """The plant, with the study's signals in the study's order."""
     if name in models:
         return Plant.learned(models[name])
@@ -106,7 +105,7 @@ def _own_model(file: Path, function: str) -> Any:
     raise ValueError(f"{file} has no function {function!r}; {hint}")
 
 
-def _step_test(study: Study, tests: StepTests, part: int) -> Log:
+def _step_test(study: StudyTables, tests: StepTests, part: int) -> Log:
     seed, t_step = 2 * tests.seed + part, tests.sample_time or study.control.sample_time
     u = step_plan(study, study.model_inputs, tests.duration, t_step, tests.hold, seed)
     plant, outputs = study_plant(study, tests.plant, {}), list(study.outputs)

@@ -7,7 +7,7 @@ import pytest
 from support import heater_model, heater_study, regulate
 
 import dmpc_koopman as dk
-from dmpc_koopman.models.model import Scaler
+from dmpc_koopman.models.scaler import Scaler
 
 
 def control(**tables):

@@ -5,8 +5,9 @@ import pytest
 from scipy.linalg import block_diag, solve_discrete_lyapunov
 
 from dmpc_koopman.models.analysis import analyse, minimal
-from dmpc_koopman.models.model import Model, Scaler
+from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.network import Network, NetworkBuilder
+from dmpc_koopman.models.scaler import Scaler
 
 
 def linear(A, B, C, start=None, drift=None):
