@@ -90,8 +90,9 @@ class Log:
     def resample(self, sample_time: float) -> "Log":
         """The log at a whole multiple of its sample time.
 
-        Outputs are read at the new instants. Inputs are averaged over each new interval, which
-        keeps the energy or material that went in.
+        Outputs are read at the new instants. Where one is missing, its latest reading since the
+        previous instant stands in, so a slow analyser keeps its readings. Inputs are averaged
+        over each new interval, which keeps the energy or material that went in.
         """
         ratio = whole_ratio(sample_time, self.sample_time)
         if ratio is None:
@@ -105,4 +106,7 @@ class Log:
         known = np.isfinite(self.u)
         with np.errstate(invalid="ignore"):
             u = np.add.reduceat(np.where(known, self.u, 0), starts) / np.add.reduceat(known, starts)
-        return replace(self, u=u, y=self.y[starts], sample_time=sample_time)
+        y = self.y[starts]
+        for age in range(1, ratio if np.isnan(y).any() and len(y) > 1 else 0):
+            y[1:] = np.where(np.isnan(y[1:]), self.y[starts[1:] - age], y[1:])
+        return replace(self, u=u, y=y, sample_time=sample_time)

@@ -67,7 +67,7 @@ def identify(
 
             model = fit_auto(data, settings, seed, report, workers)
         else:
-            model = fit(kind, data, settings, seed, report)
+            model = fit(kind, data, settings, seed, report).model
         model = model.resample(sample_time)
         if model.kind == "koopman-linear":
             model = minimal(model)

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.data.log import Log
+from dmpc_koopman.data.rates import bridged, own_readings
+from dmpc_koopman.identify.coverage import Rows, covering, evenly
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.scaler import Scaler
-
-Rows = NDArray[np.intp]
 
 MAX_SAMPLES = 30_000
 
@@ -31,14 +31,24 @@ class Windows(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Dataset:
-    """The stretches of all logs end to end. Row k's stretch ends before row ``stop[k]``."""
+    """The stretches of all logs end to end. Row k's stretch ends before row ``stop[k]``.
+
+    Attributes:
+        y: The readings, which are all that a fit is judged on.
+        filled: The same, with slow outputs interpolated. Predictions start from it.
+        dead_times: The samples by which each column of ``u`` has been delayed.
+        feedback: Whether a controller moved some input in reply to the outputs.
+    """
 
     u: Array
     y: Array
+    filled: Array
     stop: Rows
     logs: Sequence[Log]
     input_scaler: Scaler
     output_scaler: Scaler
+    dead_times: Rows
+    feedback: bool = False
 
     @classmethod
     def from_logs(
@@ -48,53 +58,57 @@ class Dataset:
         inputs, outputs = logs[0].inputs, logs[0].outputs
         if not inputs or not outputs:
             raise ValueError("identification needs at least one input and one output")
-        logs = [log.select(inputs, outputs).resample(sample_time) for log in logs]
+        logs = [own_readings(log.select(inputs, outputs)).resample(sample_time) for log in logs]
         _check_units(logs)
-        pieces = [log[rows] for log in _thinned(logs) for rows in stretches(log)]
-        usable = sum(np.isfinite(piece.y[:-1]).all(axis=1).sum() for piece in pieces)
+        pieces = [piece for log in _thinned(logs) for piece in _pieces(log)]
+        usable = sum(np.isfinite(filled[:-1]).all(axis=1).sum() for _, _, filled in pieces)
         if usable < _FEWEST_STARTS and like is None:
             _check_measured(logs)
             raise ValueError(
                 f"the logs are too short: {usable} complete steps at {sample_time:g} s, but at "
                 f"least {_FEWEST_STARTS} are needed; log for longer or shorten sample_time"
             )
-        u, y = np.vstack([p.u for p in pieces]), np.vstack([p.y for p in pieces])
+        u, y, filled = map(np.vstack, zip(*pieces, strict=True))
         input_scaler = like.input_scaler if like else _fit_scaler(u, inputs)
         output_scaler = like.output_scaler if like else _fit_scaler(y, outputs)
-        lengths = [len(piece) for piece in pieces]
+        lengths = [len(piece[0]) for piece in pieces]
         return cls(
             u=input_scaler.standardise(u),
             y=output_scaler.standardise(y),
+            filled=output_scaler.standardise(filled),
             stop=np.repeat(np.cumsum(lengths), lengths),
             logs=logs,
             input_scaler=input_scaler,
             output_scaler=output_scaler,
+            dead_times=np.zeros(len(inputs), dtype=np.intp),
         )
 
     def starts(self) -> Rows:
         """The complete samples that have a successor."""
         rows = np.arange(len(self.y))
-        return rows[np.isfinite(self.y).all(axis=1) & (rows + 1 < self.stop)]
+        return rows[np.isfinite(self.filled).all(axis=1) & (rows + 1 < self.stop)]
 
     def spread(self, length: int, overlap: int = 4) -> Rows:
-        """Evenly spread starts, whose windows cover the record ``overlap`` times if it is short."""
+        """Starts whose windows cover a short record ``overlap`` times, and a long one's moves."""
         starts = self.starts()
         length = min(length, (self.stop[starts] - starts).max(initial=1))
         samples = overlap * min(len(self.y), _MOST_VALUES // max(self.y.shape[1], 2))
         count = min(len(starts), samples // length + 1)
-        return starts[np.linspace(0, len(starts) - 1, count, endpoint=False).astype(int)]
+        if samples < len(self.y):
+            return covering(self.u, starts, length, count)
+        return evenly(starts, count)
 
     def unbroken(self, length: int) -> Rows:
         """The rows that begin ``length`` complete samples of one stretch."""
         rows = np.flatnonzero(np.arange(len(self.y)) + length <= self.stop)
-        missing = np.concatenate([[0], np.cumsum(np.isnan(self.y).any(axis=1))])
+        missing = np.concatenate([[0], np.cumsum(np.isnan(self.filled).any(axis=1))])
         return rows[missing[rows + length] == missing[rows]]
 
     def pasts(self, rows: Rows, length: int) -> Array:
         """What a window encoder reads at each row: y, then the past u, then the past y."""
         before = rows[:, None] + np.arange(-length, 0)
-        flattened = (past[before].reshape(len(rows), -1) for past in (self.u, self.y))
-        return np.hstack([self.y[rows], *flattened])
+        flattened = (past[before].reshape(len(rows), -1) for past in (self.u, self.filled))
+        return np.hstack([self.filled[rows], *flattened])
 
     def windows(self, starts: Rows, length: int) -> Windows:
         """The samples from each start on. Past the end of its stretch, a window is padding."""
@@ -102,11 +116,25 @@ class Dataset:
         rows = starts[:, None] + np.arange(min(length, (stop[:, 0] - starts).max()))
         inside = (rows < stop)[..., None]
         rows = np.minimum(rows, stop - 1)
-        return Windows(self.u[rows], np.where(inside, self.y[rows], np.nan))
+        y = np.where(inside, self.y[rows], np.nan)
+        y[:, 0] = self.filled[starts]
+        return Windows(self.u[rows], y)
 
     def hiding(self, rows: NDArray[np.bool_]) -> "Dataset":
         """The same record without the outputs of these rows."""
-        return replace(self, y=np.where(rows[:, None], np.nan, self.y))
+        y, filled = (np.where(rows[:, None], np.nan, known) for known in (self.y, self.filled))
+        return replace(self, y=y, filled=filled)
+
+    def stretches(self) -> list[slice]:
+        stops = np.unique(self.stop).tolist()
+        return [slice(start, stop) for start, stop in zip([0, *stops], stops, strict=False)]
+
+    def delayed(self, dead_times: Rows) -> "Dataset":
+        """The record with each input delayed. Before a stretch, an input is taken to be steady."""
+        rows = np.arange(len(self.u))
+        first = np.searchsorted(self.stop, self.stop)
+        sources = np.maximum(rows[:, None] - dead_times, first[:, None])
+        return replace(self, u=np.take_along_axis(self.u, sources, axis=0), dead_times=dead_times)
 
     def model(self, **parts: Any) -> Model:
         """A model of these signals, from parts that work on their standardised values."""
@@ -133,29 +161,47 @@ def as_logs(logs: Log | Sequence[Log]) -> list[Log]:
 def stretches(log: Log) -> list[slice]:
     """The longest runs with every input known, each from its first complete sample."""
     known = np.isfinite(log.u).all(axis=1)
-    complete = np.isnan(log.y).sum(axis=1) == 0
-    edges = np.flatnonzero(np.diff(known, prepend=False, append=False))
+    complete = np.isfinite(bridged(log.y)).all(axis=1)
     return [
         slice(start + complete[start:stop].argmax(), stop)
-        for start, stop in edges.reshape(-1, 2)
+        for start, stop in _runs(known)
         if complete[start:stop].any()
     ]
 
 
+def _pieces(log: Log) -> list[tuple[Array, Array, Array]]:
+    filled = bridged(log.y)
+    return [(log.u[rows], log.y[rows], filled[rows]) for rows in stretches(log)]
+
+
 def _thinned(logs: Sequence[Log]) -> Sequence[Log]:
-    """Evenly spread chunks of long logs, which bounds the memory and time of every method."""
+    """Parts of long logs, which bounds the memory and time of every method."""
     if (samples := sum(map(len, logs))) <= MAX_SAMPLES:
         return logs
-    chunks = [(log, start) for log in logs for start in range(0, len(log), _CHUNK)]
-    count = len(chunks) * MAX_SAMPLES // samples
-    chosen = (chunks[i] for i in np.linspace(0, len(chunks) - 1, count).astype(int))
-    thinned = [log[start : start + _CHUNK] for log, start in chosen]
+    u = np.vstack([log.u for log in logs])
+    usable = np.concatenate([np.isfinite(np.hstack([g.u, bridged(g.y)])).all(1) for g in logs])
+    if not usable.any():
+        return logs
+    length = min(_CHUNK, MAX_SAMPLES // (4 * u.shape[1]))
+    kept = np.zeros(samples, dtype=bool)
+    for start in covering(u, np.flatnonzero(usable), length, MAX_SAMPLES // length):
+        kept[max(start - length // 8, 0) :][:length] = True  # with the calm before a move
     warnings.warn(
-        f"training uses {sum(map(len, thinned)):,} of the {samples:,} samples, in evenly spread "
-        "stretches; a longer sample_time would cover more of the logs",
+        f"training uses {kept.sum():,} of the {samples:,} samples, in stretches that hold each "
+        "input's largest moves; a longer sample_time would cover more of the logs",
         stacklevel=4,
     )
-    return thinned
+    ends = np.cumsum([len(log) for log in logs])
+    return [
+        log[start:stop]
+        for log, mask in zip(logs, np.split(kept, ends[:-1]), strict=True)
+        for start, stop in _runs(mask)
+    ]
+
+
+def _runs(mask: NDArray[np.bool_]) -> Rows:
+    """The start and stop of each run of True."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
 def _check_units(logs: Sequence[Log]) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from dmpc_koopman._common import Array, frozen
 from dmpc_koopman.data.log import Log
+from dmpc_koopman.data.rates import bridged
 from dmpc_koopman.identify.dataset import as_logs, stretches
 from dmpc_koopman.models.model import Model
 
@@ -48,19 +49,21 @@ def free_run(model: Model, log: Log) -> Array:
     """
     log = _as_seen_by(model, log)
     predicted = np.full(log.y.shape, np.nan)
+    filled = bridged(log.y)
     for rows in stretches(log):
-        predicted[rows] = model.simulate(log.u[rows], log.y[rows.start])
+        predicted[rows] = model.simulate(log.u[rows], filled[rows.start])
     return predicted
 
 
 def score(model: Model, logs: Log | Sequence[Log]) -> Score:
     """The errors of a free run through each log, pooled over all measured samples."""
     logs = [_as_seen_by(model, log) for log in as_logs(logs)]
-    runs = [log[rows] for log in logs for rows in stretches(log)]
+    runs = [(log, rows) for log in logs for rows in stretches(log)]
     if not runs:
         raise ValueError("the logs hold no complete sample to start a prediction from")
-    predicted = np.vstack([model.simulate(run.u, run.y[0]) for run in runs])
-    return Score.of(model.outputs, predicted, np.vstack([run.y for run in runs]))
+    free = {id(log): free_run(model, log) for log in logs}
+    predicted = np.vstack([free[id(log)][rows] for log, rows in runs])
+    return Score.of(model.outputs, predicted, np.vstack([log.y[rows] for log, rows in runs]))
 
 
 def _as_seen_by(model: Model, log: Log) -> Log:

@@ -84,7 +84,9 @@ def _try(data: Dataset, candidate: Candidate) -> Model | None:
     """A rival that these logs cannot support drops out. The baseline's failure is the caller's."""
     kind, options, seed = candidate
     try:
-        return fit(kind, data, check_options(kind, options), seed, lambda text, fraction: None)
+        return fit(
+            kind, data, check_options(kind, options), seed, lambda text, fraction: None
+        ).model
     except ValueError:
         if kind == "n4sid":
             raise

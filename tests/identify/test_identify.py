@@ -160,7 +160,7 @@ def test_windows_cross_neither_logs_nor_missing_inputs():
 
 
 def test_validation_targets_are_hidden_from_training():
-    training, validation = folds(Dataset.from_logs([step_test(0, noise=0.1)], 1))[0]
+    training, validation, _ = folds(Dataset.from_logs([step_test(0, noise=0.1)], 1))[0]
     assert np.isfinite(validation.y[:, 1:]).any()
     assert not np.isin(validation.y[:, 1:], training.y).any()
 

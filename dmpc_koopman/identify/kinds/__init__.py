@@ -3,10 +3,11 @@
 from dataclasses import asdict
 from importlib import import_module
 
+from dmpc_koopman._common import plain
 from dmpc_koopman.identify.dataset import Dataset
 from dmpc_koopman.identify.options import Options
 from dmpc_koopman.identify.progress import Report
-from dmpc_koopman.models.model import Model
+from dmpc_koopman.identify.validation import Fit
 
 # A module of this folder, whose function fit_<module> takes (data, options, seed, report).
 _MODULES = {
@@ -18,12 +19,13 @@ _MODULES = {
 }
 
 
-def fit(kind: str, data: Dataset, options: Options, seed: int, report: Report) -> Model:
+def fit(kind: str, data: Dataset, options: Options, seed: int, report: Report) -> Fit:
     """On one thread, so that sums keep their order and a seed repeats its result anywhere."""
     from threadpoolctl import threadpool_limits
 
     method = getattr(import_module(f"{__package__}.{_MODULES[kind]}"), f"fit_{_MODULES[kind]}")
     with threadpool_limits(1):
-        model: Model = method(data, options, seed, report)
+        model, errors = method(data, options, seed, report)
     settings = {k: list(v) if isinstance(v, tuple) else v for k, v in asdict(options).items()}
-    return model.noting(seed=seed, options=settings)
+    notes = {"validation_errors": plain([fold.simulation for fold in errors])} if errors else {}
+    return Fit(model.noting(seed=seed, options=settings, **notes), errors)

@@ -8,11 +8,11 @@ from itertools import combinations_with_replacement, product
 
 import numpy as np
 
-from dmpc_koopman._common import Array, plain
+from dmpc_koopman._common import Array
 from dmpc_koopman.identify.dataset import Dataset
 from dmpc_koopman.identify.options import MAX_LATENT_SIZE, EdmdOptions
 from dmpc_koopman.identify.progress import Report
-from dmpc_koopman.identify.validation import folds, simplest_good, validation_error
+from dmpc_koopman.identify.validation import UNUSABLE, Fit, folds, simplest_good, validate
 from dmpc_koopman.models.analysis import stabilised
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.network import Network, NetworkBuilder
@@ -21,9 +21,9 @@ _DELAYS = (1, 2, 4, 8)
 _RIDGES = (1e-3, 1e-5, 1e-8)
 
 
-def fit_edmd(data: Dataset, options: EdmdOptions, seed: int, report: Report) -> Model:
+def fit_edmd(data: Dataset, options: EdmdOptions, seed: int, report: Report) -> Fit:
     """Choose the ridge, and the delays unless they are given, on validation data."""
-    outputs = data.y[data.starts()]
+    outputs = data.filled[data.starts()]
     if options.dictionary == "rbf":
         dictionary = _gaussians(outputs, options.centres, seed)
     else:
@@ -35,17 +35,17 @@ def fit_edmd(data: Dataset, options: EdmdOptions, seed: int, report: Report) -> 
         fits = [_fit(fold.training, dictionary, delays, ridge, options) for fold in splits]
         errors.append(
             [
-                validation_error(model, fold.validation) if model else np.inf
+                validate(model, fold.validation) if model else UNUSABLE
                 for model, fold in zip(fits, splits, strict=True)
             ]
         )
-    best = simplest_good(errors)
+    best = simplest_good(errors, data)
     if (model := _fit(data, dictionary, *grid[best], options)) is None:
         raise ValueError(
             f"edmd needs more unbroken samples than states, and at most {MAX_LATENT_SIZE} states; "
             "log for longer, or lower delays, degree or centres"
         )
-    return model.noting(validation_errors=plain(errors[best]))
+    return Fit(model, errors[best])
 
 
 def _fit(
@@ -61,7 +61,7 @@ def _fit(
     law = _ridge(
         lift(data.pasts(rows + 1, delays)), np.hstack([lift(now), data.u[rows], ones]), ridge
     )
-    likely = _ridge(now, np.hstack([data.y[rows], ones]), 1e-12)  # the past, given one sample
+    likely = _ridge(now, np.hstack([data.filled[rows], ones]), 1e-12)  # the past, given one sample
     return data.model(
         kind="edmd",
         A=stabilised(law[:, :n], 1 - 0.1 / options.window) if options.stable else law[:, :n],

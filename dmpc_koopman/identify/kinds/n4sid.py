@@ -11,11 +11,12 @@ import numpy as np
 from scipy.linalg import lstsq
 from sippy_unipi.functionsetSIM import Z_dot_PIort, ordinate_sequence
 
-from dmpc_koopman._common import Array, plain
-from dmpc_koopman.identify.dataset import Dataset, Rows, Windows
+from dmpc_koopman._common import Array
+from dmpc_koopman.identify.coverage import Rows
+from dmpc_koopman.identify.dataset import Dataset, Windows
 from dmpc_koopman.identify.options import N4sidOptions
 from dmpc_koopman.identify.progress import Report
-from dmpc_koopman.identify.validation import folds, simplest_good, validation_error
+from dmpc_koopman.identify.validation import UNUSABLE, Errors, Fit, folds, simplest_good, validate
 from dmpc_koopman.models.analysis import stabilised
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.network import Network
@@ -25,19 +26,19 @@ _ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12)
 _MOST_HANKEL_ROWS = 600
 
 
-def fit_n4sid(data: Dataset, options: N4sidOptions, seed: int, report: Report) -> Model:
+def fit_n4sid(data: Dataset, options: N4sidOptions, seed: int, report: Report) -> Fit:
     """Fit the given order, or the lowest that validates about as well as any."""
     whole = _Subspaces(data, options)
     if options.order is not None:
-        return whole.fit(options.order)
+        return Fit(whole.fit(options.order))
     orders = sorted({*_ORDERS, data.y.shape[1], 2 * data.y.shape[1]})
     splits = [(_Subspaces(fold.training, options), fold.validation) for fold in folds(data)]
     errors = []
     for done, order in enumerate(orders):
         report(f"N4SID of order {order}", done / len(orders))
         errors.append([part.error(order, windows) for part, windows in splits])
-    best = simplest_good(errors)
-    return whole.fit(orders[best]).noting(validation_errors=plain(errors[best]))
+    best = simplest_good(errors, data)
+    return Fit(whole.fit(orders[best]), errors[best])
 
 
 class _Subspaces:
@@ -49,11 +50,11 @@ class _Subspaces:
         self._long_runs = data.windows(data.spread(6 * options.window), 6 * options.window)
         self._states = cache(lambda horizon: _states(data, horizon))
 
-    def error(self, order: int, windows: Windows) -> float:
+    def error(self, order: int, windows: Windows) -> Errors:
         try:
-            return validation_error(self.fit(order), windows)
+            return validate(self.fit(order), windows)
         except ValueError:  # too little data for this order
-            return np.inf
+            return UNUSABLE
 
     def fit(self, order: int) -> Model:
         """The horizons' models have the same few parameters, so training data can judge them.
@@ -61,14 +62,14 @@ class _Subspaces:
         Long runs do, as they expose a slow pole that drifts.
         """
         candidates = [self._fit(order, horizon) for horizon in self._horizons(order)]
-        return min(candidates, key=lambda model: validation_error(model, self._long_runs))
+        return min(candidates, key=lambda model: validate(model, self._long_runs).fair(self._data))
 
     def _fit(self, order: int, horizon: int) -> Model:
         data, (rows, states) = self._data, self._states(horizon)
         states, now = states[:, :order], np.flatnonzero(np.diff(rows) == 1)
         if len(now) <= order + data.u.shape[1]:
             raise ValueError("the logs have too many gaps for n4sid; use longer unbroken logs")
-        C = _regress(data.y[rows], states)
+        C = _regress(data.filled[rows], states)
         A = _regress(states[now + 1], np.hstack([states, data.u[rows]])[now])[:, :order]
         A = stabilised(A, 1 - 0.1 / self._options.window) if self._options.stable else A
         drive, start, error = _fit_drive(A, C, self._windows)
@@ -106,7 +107,7 @@ def _states(data: Dataset, horizon: int) -> tuple[Rows, Array]:
     They span the oblique projection of future outputs, along future inputs, onto the past.
     """
     columns = data.unbroken(2 * horizon)
-    future_y, past_y = (m[:, columns] for m in ordinate_sequence(data.y.T, horizon, horizon))
+    future_y, past_y = (m[:, columns] for m in ordinate_sequence(data.filled.T, horizon, horizon))
     future_u, past_u = (m[:, columns] for m in ordinate_sequence(data.u.T, horizon, horizon))
     past = np.vstack([past_u, past_y])
     future, known = np.vsplit(Z_dot_PIort(np.vstack([future_y, past]), future_u), [len(future_y)])

@@ -10,12 +10,12 @@ from copy import copy
 import numpy as np
 from scipy.linalg import block_diag
 
-from dmpc_koopman._common import Array, plain
+from dmpc_koopman._common import Array
 from dmpc_koopman.identify.dataset import Dataset
 from dmpc_koopman.identify.kinds.bilinear.training import Member, Parts
 from dmpc_koopman.identify.options import BilinearOptions
 from dmpc_koopman.identify.progress import Report
-from dmpc_koopman.identify.validation import FOLDS, folds, rms_error
+from dmpc_koopman.identify.validation import FOLDS, UNUSABLE, Errors, Fit, errors_of, folds
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.network import Network, NetworkBuilder
 
@@ -26,7 +26,7 @@ _CORRELATED = 25  # samples over which simulation errors are taken to move toget
 _MARGIN = 0.05  # of the inputs' training range, on each side
 
 
-def fit_bilinear(data: Dataset, options: BilinearOptions, seed: int, report: Report) -> Model:
+def fit_bilinear(data: Dataset, options: BilinearOptions, seed: int, report: Report) -> Fit:
     """Choose the ridge by cross-validation, then carry each member on to all the data."""
     sizes = member_sizes(data, options)
     if (weights := member_weights(data, options)) > MAX_WEIGHTS:
@@ -44,8 +44,8 @@ def fit_bilinear(data: Dataset, options: BilinearOptions, seed: int, report: Rep
     windows = data.windows(data.spread(options.window), options.window)
     costs = np.array([member.fit(windows, ridge, 20, 2e-3) for member in members])
     kept = [np.where(slots == slot, costs, np.inf).argmin() for slot in range(len(sizes))]
-    info = {"ridge": ridge, "members": len(kept), "validation_errors": plain(errors)}
-    return _mean_model(data, [members[i].parts for i in kept], box).noting(**info)
+    info = {"ridge": ridge, "members": len(kept)}
+    return Fit(_mean_model(data, [members[i].parts for i in kept], box).noting(**info), errors)
 
 
 def member_sizes(data: Dataset, options: BilinearOptions) -> list[int]:
@@ -62,7 +62,7 @@ def member_weights(data: Dataset, options: BilinearOptions) -> int:
 
 def _descend(
     members: list[Member], data: Dataset, options: BilinearOptions, report: Report
-) -> tuple[list[Member], float, list[float]]:
+) -> tuple[list[Member], float, list[Errors]]:
     """Lower the ridge step by step, each member on a fold of its own, while validation allows.
 
     Hidden blocks have trained neighbours, so validation notices overfitting late. The descent
@@ -74,14 +74,14 @@ def _descend(
         f.training.windows(f.training.spread(options.window), options.window) for f in splits
     ]
     independent, least = np.isfinite(data.y).sum() / _CORRELATED, np.inf
-    chosen, misses = (members, _RIDGES[0], [np.inf] * FOLDS), 0
+    chosen, misses = (members, _RIDGES[0], [UNUSABLE] * FOLDS), 0
     for done, ridge in enumerate(_RIDGES):
         errors = []
         for i, member in enumerate(members):
             member.fit(training[i % FOLDS], ridge, 10, 5e-3)
             validation = splits[i % FOLDS].validation
-            errors.append(rms_error(member.predict(validation), validation))
-        error = float(np.mean(errors))
+            errors.append(errors_of(member.predict(validation), validation))
+        error = float(np.mean([fold.simulation for fold in errors]))
         report(f"Bilinear model, validation error {error:.4f}", 0.8 * (done + 1) / len(_RIDGES))
         least, misses = min(least, error), misses + 1
         if error <= 1.03 * least:

@@ -14,7 +14,7 @@ from dmpc_koopman.identify.dataset import Dataset, Windows
 from dmpc_koopman.identify.kinds.koopman.modules import Koopman, rollout, to_array, to_tensor
 from dmpc_koopman.identify.options import KoopmanOptions, NonlinearKoopmanOptions
 from dmpc_koopman.identify.progress import Report
-from dmpc_koopman.identify.validation import folds
+from dmpc_koopman.identify.validation import Fit, folds, validate
 from dmpc_koopman.models.model import Model
 
 _CHECK_EVERY = 25  # steps between validations
@@ -24,7 +24,7 @@ _DECODE_EVERY = 4  # likewise, and decoding takes most of the time
 _LATENT_WEIGHT = 0.1
 
 
-def fit_koopman(data: Dataset, options: KoopmanOptions, seed: int, report: Report) -> Model:
+def fit_koopman(data: Dataset, options: KoopmanOptions, seed: int, report: Report) -> Fit:
     """Train until held-out blocks stop improving, then settle on all the data.
 
     A short log cannot spare its validation samples for good, so the best model so far takes
@@ -34,9 +34,16 @@ def fit_koopman(data: Dataset, options: KoopmanOptions, seed: int, report: Repor
     with _training_mode():
         module = Koopman(data.u.shape[1], data.y.shape[1], options, rng)
         trainer = _Trainer(module, options, rng, report)
-        best_step, error = trainer.search(*folds(data)[0])
+        fold = folds(data)[0]
+        best_step, _ = trainer.search(fold.training, fold.validation)
+        errors = validate(_as_model(module, data, options), fold.validation)
         trainer.settle(data, round(_SETTLING * best_step))
-        A, B = module.dynamics()
+    model = _as_model(module, data, options)
+    return Fit(model.noting(best_step=best_step, steps_taken=trainer.taken), [errors])
+
+
+def _as_model(module: Koopman, data: Dataset, options: KoopmanOptions) -> Model:
+    A, B = module.dynamics()
     nonlinear = isinstance(options, NonlinearKoopmanOptions)
     return data.model(
         kind="koopman-nonlinear" if nonlinear else "koopman-linear",
@@ -45,11 +52,6 @@ def fit_koopman(data: Dataset, options: KoopmanOptions, seed: int, report: Repor
         drift=np.zeros(len(A)),
         encoder=module.encoder.to_network(),
         decoder=module.decoder.to_network(),
-        info={
-            "best_step": best_step,
-            "steps_taken": trainer.taken,
-            "validation_errors": [error**0.5],
-        },
     )
 
 
