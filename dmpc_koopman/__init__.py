@@ -28,14 +28,16 @@ if TYPE_CHECKING:
     from dmpc_koopman.export.torch_graph import torch_to_casadi as torch_to_casadi
     from dmpc_koopman.identify.scoring import score as score
     from dmpc_koopman.models.analysis import analyse as analyse
+    from dmpc_koopman.models.evidence import ModelWarning as ModelWarning
     from dmpc_koopman.models.model import Model as Model
     from dmpc_koopman.models.model import load_model as load_model
+    from dmpc_koopman.models.responses import step_responses as step_responses
     from dmpc_koopman.qp.mpc import QPMPC as QPMPC
     from dmpc_koopman.runner import run_study as run_study
     from dmpc_koopman.study.file import Study as Study
     from dmpc_koopman.study.file import load_study as load_study
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "Controller": "control.controller",
@@ -44,6 +46,7 @@ _HOMES = {
     "Log": "data.log",
     "LogWarning": "data.log",
     "Model": "models.model",
+    "ModelWarning": "models.evidence",
     "OffsetFreeModel": "control.offset_free",
     "QPMPC": "qp.mpc",
     "Schedule": "control.schedule",
@@ -58,6 +61,7 @@ _HOMES = {
     "run_study": "runner",
     "score": "identify.scoring",
     "score_horizon": "control.foresight",
+    "step_responses": "models.responses",
     "to_casadi": "export.functions",
     "to_control": "export.linear",
     "to_do_mpc": "export.dompc",

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.data.log import Log
-from dmpc_koopman.data.rates import bridged, own_readings
+from dmpc_koopman.data.rates import bridged, own_readings, reading_period
 from dmpc_koopman.identify.coverage import Rows, covering, evenly
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.scaler import Scaler
@@ -36,6 +36,7 @@ class Dataset:
     Attributes:
         y: The readings, which are all that a fit is judged on.
         filled: The same, with slow outputs interpolated. Predictions start from it.
+        periods: The usual number of samples between each output's readings.
         dead_times: The samples by which each column of ``u`` has been delayed.
         feedback: Whether a controller moved some input in reply to the outputs.
     """
@@ -47,6 +48,7 @@ class Dataset:
     logs: Sequence[Log]
     input_scaler: Scaler
     output_scaler: Scaler
+    periods: Sequence[int]
     dead_times: Rows
     feedback: bool = False
 
@@ -80,6 +82,7 @@ class Dataset:
             logs=logs,
             input_scaler=input_scaler,
             output_scaler=output_scaler,
+            periods=[reading_period(values) for values in y.T],
             dead_times=np.zeros(len(inputs), dtype=np.intp),
         )
 
@@ -146,6 +149,11 @@ class Dataset:
             units={name: unit for log in self.logs for name, unit in log.units.items() if unit},
             input_scaler=self.input_scaler,
             output_scaler=self.output_scaler,
+            reading_intervals={
+                name: period * first.sample_time
+                for name, period in zip(first.outputs, self.periods, strict=True)
+                if period > 1
+            },
             **parts,
         )
 
@@ -160,8 +168,8 @@ def as_logs(logs: Log | Sequence[Log]) -> list[Log]:
 
 def stretches(log: Log) -> list[slice]:
     """The longest runs with every input known, each from its first complete sample."""
-    known = np.isfinite(log.u).all(axis=1)
-    complete = np.isfinite(bridged(log.y)).all(axis=1)
+    known = np.isnan(log.u).sum(axis=1) == 0
+    complete = np.isnan(bridged(log.y)).sum(axis=1) == 0
     return [
         slice(start + complete[start:stop].argmax(), stop)
         for start, stop in _runs(known)
@@ -189,7 +197,7 @@ def _thinned(logs: Sequence[Log]) -> Sequence[Log]:
     warnings.warn(
         f"training uses {kept.sum():,} of the {samples:,} samples, in stretches that hold each "
         "input's largest moves; a longer sample_time would cover more of the logs",
-        stacklevel=4,
+        stacklevel=5,
     )
     ends = np.cumsum([len(log) for log in logs])
     return [

@@ -17,7 +17,7 @@ class Options:
 
     fit_sample_time: float | None = None  # fit at this finer step, then rescale exactly
     window: int = 80  # steps of the fit in each multi-step prediction; cover the slowest lag
-    stable: bool = True  # False for a plant that integrates
+    stable: bool | None = True  # False allows integrators and unstable poles
     past: int = 10  # samples that the window encoder reads; 0 for none
 
     def __post_init__(self) -> None:
@@ -25,7 +25,8 @@ class Options:
             self._positive("fit_sample_time")
         self._whole("window", least=min(2, type(self).window), most=5000)
         self._whole("past", least=0, most=200)
-        self._flag("stable")
+        if self.stable is not None or type(self).stable is not None:
+            self._flag("stable")
 
     def _whole(self, name: str, least: int = 1, most: float = inf) -> None:
         """None passes where it is the default, and leaves the choice to the method."""
@@ -46,6 +47,13 @@ class Options:
         object.__setattr__(
             self, name, tuple(whole_number(n, f"each of {name}", 1, 2048) for n in sizes)
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class PemOptions(Options):
+    """Settings of ``pem``, which fits whole logs and so has no use for ``window``."""
+
+    stable: bool | None = None  # True rules out integrators and unstable poles
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,6 +114,7 @@ class AutoOptions(Options):
     """Settings of ``auto``, which it hands to every candidate."""
 
     window: int = 0  # leaves each its own
+    stable: bool | None = None  # leaves it to pem to find out, and keeps the other kinds stable
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -157,6 +166,7 @@ class NonlinearKoopmanOptions(KoopmanOptions):
 
 KINDS: Mapping[str, type[Options]] = {
     "auto": AutoOptions,
+    "pem": PemOptions,
     "n4sid": N4sidOptions,
     "edmd": EdmdOptions,
     "koopman-bilinear": BilinearOptions,

@@ -6,6 +6,11 @@ from contextlib import contextmanager
 Report = Callable[[str, float], None]  # what is happening, and the fraction done
 
 
+def part_of(report: Report, start: float, end: float) -> Report:
+    """For a task that takes this part of the whole."""
+    return lambda text, fraction: report(text, start + (end - start) * fraction)
+
+
 @contextmanager
 def reporting(progress: Report | bool) -> Iterator[Report]:
     """Yield the caller's own callback, a bar on a terminal's stderr for True, or silence."""

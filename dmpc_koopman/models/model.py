@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from dmpc_koopman._common import Array, PathLike, as_samples, as_vector, frozen, whole_ratio
 from dmpc_koopman.data.log import Log
+from dmpc_koopman.models.evidence import Evidence
 from dmpc_koopman.models.network import Network
 from dmpc_koopman.models.scaler import Scaler
 from dmpc_koopman.models.storage import MATRICES, read_model, write_model
@@ -39,6 +40,9 @@ class Model:
     input_box: Array | None = None  # lowest and highest standardised inputs; None for no limit
     window_encoder: Network | None = None  # reads y₀, then the past u, then the past y
     units: Mapping[str, str] = field(default_factory=dict)
+    reading_intervals: Mapping[str, float] = field(default_factory=dict)  # s, of slow outputs
+    evidence: Evidence | None = None  # what the training logs show of each effect
+    alternatives: Sequence["Model"] = ()  # others that explain those logs about as well
     info: Mapping[str, Any] = field(default_factory=dict)  # how it was made; JSON values only
 
     def __post_init__(self) -> None:
@@ -50,6 +54,7 @@ class Model:
                 raise ValueError(f"{name} holds values that are not finite")
         object.__setattr__(self, "inputs", list(self.inputs))
         object.__setattr__(self, "outputs", list(self.outputs))
+        object.__setattr__(self, "alternatives", tuple(self.alternatives))
         names = [*self.inputs, *self.outputs]
         if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
             raise ValueError(f"each signal needs a name of its own, but they are {names}")
@@ -67,6 +72,7 @@ class Model:
             ("decoder", _sizes(self.decoder), (n, p)),
             ("input_scaler", self.input_scaler.mean.shape, (m,)),
             ("output_scaler", self.output_scaler.mean.shape, (p,)),
+            ("evidence", self.evidence and self.evidence.pairs, (p, m)),
         ):
             if shape not in (None, needed):
                 raise ValueError(
@@ -169,7 +175,7 @@ class Model:
         """The same model at a whole multiple of its sample time, exact for held inputs.
 
         A power of [[A, B], [0, I]] stays real, which a matrix logarithm need not. The window
-        encoder reads samples at the old rate, so it is left behind.
+        encoder reads samples at the old rate, so it is left behind, as are bilinear alternatives.
         """
         ratio = whole_ratio(sample_time, self.sample_time)
         if ratio is None or (ratio > 1 and self.N is not None):
@@ -190,6 +196,8 @@ class Model:
             drift=top[:, -1],
             sample_time=float(sample_time),
             window_encoder=None,
+            reading_intervals={y: t for y, t in self.reading_intervals.items() if t > sample_time},
+            alternatives=[m.resample(sample_time) for m in self.alternatives if m.N is None],
         )
 
     def noting(self, **facts: Any) -> "Model":

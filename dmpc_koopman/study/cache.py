@@ -21,6 +21,7 @@ def cache_path(folder: Path, study: Study, name: str, repeat: int, train: list[L
         spec.kind,
         spec.seed + repeat,
         asdict(check_options(spec.kind, spec.options)),
+        study.known,
         study.control.sample_time,
         [signal.unit for signal in study.named.values()],
         [(log.sample_time, log.inputs, log.outputs, log.units, len(log)) for log in train],

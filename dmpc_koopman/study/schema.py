@@ -19,6 +19,7 @@ from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.control.schedule import ever_above
 from dmpc_koopman.control.table import Table, beside_study
 from dmpc_koopman.data.options import ReadOptions
+from dmpc_koopman.identify.knowledge import check_known
 from dmpc_koopman.identify.options import check_options
 from dmpc_koopman.simulation.builtin import BUILT_IN
 from dmpc_koopman.simulation.scenario import PERFECT, Scenario
@@ -114,6 +115,7 @@ class StudyTables(Problem):
     title: str = "Study"
     currency: str = ""
     data: Data | None = None
+    known: dict[str, dict[str, Any]] = Field(default_factory=dict)
     models: dict[Name, ModelSpec] = Field(default_factory=dict)
     plants: dict[Name, PlantSpec] = Field(default_factory=dict)
     scenario: Scenario | None = None
@@ -121,6 +123,7 @@ class StudyTables(Problem):
     @model_validator(mode="after")
     def _names_exist(self) -> Self:
         equations = [*self.plants, *BUILT_IN]
+        check_known(self.known, self.model_inputs, list(self.outputs))
         if PERFECT in self.models:
             raise ValueError(f"models.{PERFECT}: that name is the perfect-model controller's")
         for name in self.plants.keys() & self.models.keys():

@@ -61,6 +61,7 @@ def study_model(
         train,
         spec.kind,
         sample_time=step,
+        known=study.known,
         seed=spec.seed + repeat,
         workers=workers,
         progress=progress,

@@ -1,4 +1,7 @@
-"""Fitting one kind of model. Each method imports its libraries only when it is used."""
+"""The kinds of model. Each imports its libraries only when it is used.
+
+``pem`` is not in the table below, because ``identify`` fits it whatever kind is asked for.
+"""
 
 from dataclasses import asdict
 from importlib import import_module
@@ -26,6 +29,5 @@ def fit(kind: str, data: Dataset, options: Options, seed: int, report: Report) -
     method = getattr(import_module(f"{__package__}.{_MODULES[kind]}"), f"fit_{_MODULES[kind]}")
     with threadpool_limits(1):
         model, errors = method(data, options, seed, report)
-    settings = {k: list(v) if isinstance(v, tuple) else v for k, v in asdict(options).items()}
     notes = {"validation_errors": plain([fold.simulation for fold in errors])} if errors else {}
-    return Fit(model.noting(seed=seed, options=settings, **notes), errors)
+    return Fit(model.noting(seed=seed, options=plain(asdict(options)), **notes), errors)

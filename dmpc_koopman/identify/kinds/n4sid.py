@@ -6,6 +6,7 @@ and C; B and the initial state are then fitted to multi-step predictions.
 """
 
 from functools import cache
+from itertools import product
 
 import numpy as np
 from scipy.linalg import lstsq
@@ -22,8 +23,10 @@ from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.network import Network
 
 _HORIZONS = (5, 10, 20, 40)
+_SHORT_WINDOW = 3  # tried under feedback, where a long free run can learn the controller
 _ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12)
 _MOST_HANKEL_ROWS = 600
+_MOST_SLOPES = 10_000_000  # in memory at once
 
 
 def fit_n4sid(data: Dataset, options: N4sidOptions, seed: int, report: Report) -> Fit:
@@ -46,7 +49,8 @@ class _Subspaces:
 
     def __init__(self, data: Dataset, options: N4sidOptions) -> None:
         self._data, self._options = data, options
-        self._windows = data.windows(data.spread(options.window), options.window)
+        lengths = [options.window, *[_SHORT_WINDOW] * data.feedback]
+        self._windows = [data.windows(data.spread(length), length) for length in lengths]
         self._long_runs = data.windows(data.spread(6 * options.window), 6 * options.window)
         self._states = cache(lambda horizon: _states(data, horizon))
 
@@ -61,10 +65,12 @@ class _Subspaces:
 
         Long runs do, as they expose a slow pole that drifts.
         """
-        candidates = [self._fit(order, horizon) for horizon in self._horizons(order)]
+        candidates = [
+            self._fit(order, *pair) for pair in product(self._horizons(order), self._windows)
+        ]
         return min(candidates, key=lambda model: validate(model, self._long_runs).fair(self._data))
 
-    def _fit(self, order: int, horizon: int) -> Model:
+    def _fit(self, order: int, horizon: int, windows: Windows) -> Model:
         data, (rows, states) = self._data, self._states(horizon)
         states, now = states[:, :order], np.flatnonzero(np.diff(rows) == 1)
         if len(now) <= order + data.u.shape[1]:
@@ -72,7 +78,7 @@ class _Subspaces:
         C = _regress(data.filled[rows], states)
         A = _regress(states[now + 1], np.hstack([states, data.u[rows]])[now])[:, :order]
         A = stabilised(A, 1 - 0.1 / self._options.window) if self._options.stable else A
-        drive, start, error = _fit_drive(A, C, self._windows)
+        drive, start, error = _fit_drive(A, C, windows)
         return data.model(
             kind="n4sid",
             A=A,
@@ -122,6 +128,22 @@ def _fit_drive(A: Array, C: Array, windows: Windows) -> tuple[Array, Array, floa
 
     Given A and C this is linear in all four, so one least-squares problem finds them.
     """
+    count, _, inputs = windows.u.shape
+    unknowns = len(A) * (inputs + len(C) + 2)
+    parts = -(-windows.y.size * unknowns // _MOST_SLOPES)
+    gram, moments = np.zeros((unknowns, unknowns)), np.zeros(unknowns)
+    for part in np.array_split(np.arange(count), min(parts, count)):
+        rows, y = _drive_equations(A, C, Windows(windows.u[part], windows.y[part]))
+        gram += rows.T @ rows
+        moments += y @ rows
+    solution = _regress(moments, gram, cutoff=1e-12)
+    drive, start = np.hsplit(solution.reshape(-1, len(A)).T, [inputs + 1])
+    error = (np.nansum(windows.y**2) - solution @ moments) / np.isfinite(windows.y).sum()
+    return drive, start, max(float(error), 0)
+
+
+def _drive_equations(A: Array, C: Array, windows: Windows) -> tuple[Array, Array]:
+    """Each reading's derivatives by [B d E e], and the readings."""
     count, length, inputs = windows.u.shape
     ones = np.ones((count, length, 1))
     held, first = np.dstack([windows.u, ones]), np.hstack([windows.y[:, 0], ones[:, 0]])
@@ -133,10 +155,7 @@ def _fit_drive(A: Array, C: Array, windows: Windows) -> tuple[Array, Array, floa
     for k in range(1, length):
         flat[k] += flat[k - 1] @ A
     y = windows.y.swapaxes(0, 1).ravel()
-    rows, y = slopes.reshape(len(y), -1)[np.isfinite(y)], y[np.isfinite(y)]
-    solution = _regress(y @ rows, rows.T @ rows, cutoff=1e-12)
-    drive, start = np.hsplit(solution.reshape(-1, len(A)).T, [inputs + 1])
-    return drive, start, float(np.mean((rows @ solution - y) ** 2))
+    return slopes.reshape(len(y), -1)[np.isfinite(y)], y[np.isfinite(y)]
 
 
 def _regress(targets: Array, regressors: Array, cutoff: float = 1e-10) -> Array:

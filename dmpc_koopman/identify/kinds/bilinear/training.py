@@ -59,7 +59,7 @@ class Member:
         self.theta = self._flat(start, 0, *(rng.normal(0, *spread) for spread in spreads))
         self._centre = self._flat(centre, 0, 0, 0, 0)
         scale = np.ones(centre.shape) * (1 - poles)[:, None, None]
-        scale[:, 1:, :n] *= options.coupling
+        scale[:, 1:, :n] *= options.coupling * (data.dead_times == 0)[:, None]
         self._scale = self._flat(scale, 1, 1, 1, 1)
         self._in_barrier = np.arange(centre.size).reshape(centre.shape)[..., :n].ravel()
         self._damping = 0.1

@@ -1,0 +1,77 @@
+"""How the inputs of a record moved: under feedback, together, or of their own accord."""
+
+import numpy as np
+from scipy.signal import lfilter
+
+from dmpc_koopman._common import Array
+from dmpc_koopman.identify.dataset import Dataset
+
+_SURE = 5.5  # standard deviations of a correlation, of which some thousands may be tried
+_COLLINEAR = 0.005  # the share of an input's variance that the others leave unexplained
+_OWN_SHARE = 0.1  # of an input's moves, that must not be replies to the outputs
+_REPLY_MEMORIES = (0.1, 2.0, 6.0, 20.0, 60.0, 200.0, np.inf)
+
+
+def under_feedback(data: Dataset, innovations: Array) -> list[int]:
+    """The inputs whose moves follow from the outputs' earlier innovations.
+
+    Nothing but a controller or an operator can know those. An input that seldom moves is not
+    compared with the same sample, where an error in the timing would look like a reply.
+    """
+    moves = _moves(data)
+    smooth = [lfilter([0, 1], [1, -pole], innovations, axis=0) for pole in (0, 0.8, 0.97)]
+    found = []
+    for j, move in enumerate(moves.T):
+        busy = np.mean(move != 0) > 0.2
+        news = np.hstack([innovations, *smooth] if busy else smooth)
+        products = (_surprises(move) if busy else move)[:, None] * news
+        scores = products.sum(axis=0) / (np.linalg.norm(products, axis=0) + 1e-300)
+        found += [j] * bool(np.abs(scores).max() > _SURE)
+    return found
+
+
+def only_replies(data: Dataset, innovations: Array, feedback: list[int]) -> list[int]:
+    """Those of these inputs that noise and loads alone explain, as no setpoint moved enough."""
+    if not feedback:
+        return []
+    poles = np.exp(-1 / np.array(_REPLY_MEMORIES))
+    memories = [lfilter([1], [1, -pole], innovations, axis=0) for pole in poles]
+    regressors = np.hstack([*memories, np.ones((len(data.u), 1))])
+    shares = _unexplained(data.u[:, feedback], regressors)
+    return [j for j, share in zip(feedback, shares, strict=True) if share < _OWN_SHARE]
+
+
+def collinear(data: Dataset) -> list[list[int]]:
+    """The groups of inputs in which each is nearly a combination of the others."""
+    correlation = np.atleast_2d(np.corrcoef(data.u.T))
+    inverse = np.linalg.inv(correlation + 1e-9 * np.eye(len(correlation)))
+    inflation = inverse.diagonal()
+    linked = np.abs(inverse) > 0.1 * np.maximum(inflation[:, None], inflation)
+    groups: list[set[int]] = []
+    for j in np.flatnonzero(inflation > 1 / _COLLINEAR):
+        group = set(np.flatnonzero(linked[j]).tolist())
+        touching = [other for other in groups if other & group]
+        groups = [other for other in groups if not other & group] + [group.union(*touching)]
+    return [sorted(group) for group in groups if len(group) > 1]
+
+
+def _moves(data: Dataset) -> Array:
+    moves = np.diff(data.u, axis=0, prepend=data.u[:1])
+    moves[[rows.start for rows in data.stretches()]] = 0
+    return np.where(np.abs(moves) > 1e-9, moves, 0)
+
+
+def _surprises(move: Array, order: int = 5) -> Array:
+    """What an input's earlier moves do not predict, with a setpoint's large kicks cut down."""
+    earlier = np.column_stack(
+        [np.append(np.zeros(lag), move[:-lag]) for lag in range(1, order + 1)]
+    )
+    left = move - earlier @ np.linalg.lstsq(earlier, move)[0]
+    limit = 2 * np.quantile(np.abs(left), 0.9)
+    return np.clip(left, -limit, limit)
+
+
+def _unexplained(targets: Array, regressors: Array) -> Array:
+    regressors = regressors / (np.linalg.norm(regressors, axis=0) + 1e-300)
+    left = targets - regressors @ np.linalg.lstsq(regressors, targets)[0]
+    return left.var(axis=0) / targets.var(axis=0)

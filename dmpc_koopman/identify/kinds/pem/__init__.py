@@ -1,0 +1,138 @@
+"""The prediction-error method: for each output, a Box–Jenkins model with dead times.
+
+Because it models the noise too, it stays consistent under feedback and drifting loads (Ljung,
+*System Identification*, 1999). ``identify`` fits it for every kind, to grade the result.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.signal import lfilter
+from threadpoolctl import threadpool_limits
+
+from dmpc_koopman._common import Array
+from dmpc_koopman._parallel import Workers, run_all
+from dmpc_koopman.identify.coverage import Rows
+from dmpc_koopman.identify.dataset import Dataset
+from dmpc_koopman.identify.excitation import under_feedback
+from dmpc_koopman.identify.kinds.pem.least_squares import NO_NOISE
+from dmpc_koopman.identify.kinds.pem.output import Fitter, Limits, OutputModel
+from dmpc_koopman.identify.kinds.pem.realisation import realised
+from dmpc_koopman.identify.kinds.pem.search import best_model, improved
+from dmpc_koopman.identify.kinds.pem.signals import Readings
+from dmpc_koopman.identify.knowledge import Known
+from dmpc_koopman.identify.progress import Report
+from dmpc_koopman.identify.validation import Errors, folds, validate
+from dmpc_koopman.models.model import Model
+
+_WORTH_PROCESSES = 300_000  # samples times pairs
+_LONG_DEAD_TIME = 8  # samples; the other kinds find a shorter one by themselves
+_CLUE_MEMORIES = (0.1, 3.0, 15.0, 70.0)
+
+
+@dataclass(frozen=True, eq=False)
+class BoxJenkins:
+    """The fitted model of each output of a record.
+
+    Attributes:
+        innovations: As (samples, outputs), with zeros where there was no reading.
+        feedback: The positions of the inputs that reply to them.
+    """
+
+    data: Dataset
+    fitters: list[Fitter]
+    outputs: list[OutputModel]
+    innovations: Array
+    feedback: list[int]
+
+    def model(self) -> Model:
+        return realised(self.outputs, self.data)
+
+    def fold_errors(self, data: Dataset) -> list[Errors]:
+        """Each fold refits the parameters. The form is the one that all the data chose."""
+        errors = []
+        for fold in folds(data):
+            pairs = zip(self.fitters, self.outputs, strict=True)
+            outputs = [fitter.refined(model, 4, without=fold.hidden) for fitter, model in pairs]
+            errors.append(validate(realised(outputs, data), fold.validation))
+        return errors
+
+    def long_dead_times(self) -> Rows:
+        """For each input, the samples before it reaches any output, where they are many."""
+        ranges = np.ptp(self.data.u, axis=0)
+        shortest = np.full(len(ranges), np.inf)
+        for model in self.outputs:
+            sizes = {j: np.abs(e.numerator).max() * ranges[j] for j, e in model.effects.items()}
+            for j, effect in model.effects.items():
+                if sizes[j] > 0.05 * max(sizes.values()):
+                    shortest[j] = min(shortest[j], effect.delay or 0)
+        long = np.isfinite(shortest) & (shortest >= _LONG_DEAD_TIME)
+        return np.where(long, shortest - 0.5, 0).astype(np.intp)
+
+
+def fit_box_jenkins(
+    data: Dataset, known: Mapping[str, Known], stable: bool, report: Report, workers: Workers
+) -> BoxJenkins:
+    """With ``stable``, only an output that is known to integrate may."""
+    names, stretches = data.logs[0].outputs, data.stretches()
+    fitters = [
+        Fitter(
+            Readings(data.u, data.y[:, i], stretches, name), _limits(data, i, known[name], stable)
+        )
+        for i, name in enumerate(names)
+    ]
+    workers = workers if data.y.size * data.u.shape[1] > _WORTH_PROCESSES else 1
+    outputs = []
+    for model in run_all([partial(_searched, fitter, None) for fitter in fitters], workers):
+        outputs.append(model)
+        report(f"Linear effects on {names[len(outputs) - 1]}", len(outputs) / len(names))
+    innovations = _innovations(fitters, outputs)
+    feedback = under_feedback(data, innovations)
+    if feedback and len(names) > 1:
+        fitters = [
+            _with_clues(fitter, np.delete(innovations, i, 1)) for i, fitter in enumerate(fitters)
+        ]
+        tasks = [partial(_searched, *pair) for pair in zip(fitters, outputs, strict=True)]
+        outputs = list(run_all(tasks, workers))
+    return BoxJenkins(data, fitters, outputs, innovations, feedback)
+
+
+def _searched(fitter: Fitter, start: OutputModel | None) -> OutputModel:
+    with threadpool_limits(1), np.errstate(all="ignore"):  # a trial step may overflow
+        return best_model(fitter) if start is None else improved(fitter, fitter.refined(start))
+
+
+def _innovations(fitters: list[Fitter], outputs: list[OutputModel]) -> Array:
+    innovations = np.zeros((fitters[0].readings.timeline.length, len(outputs)))
+    for i, (fitter, model) in enumerate(zip(fitters, outputs, strict=True)):
+        if np.mean((own := fitter.innovations(model)) ** 2) > NO_NOISE:
+            innovations[fitter.readings.rows, i] = own
+    return innovations
+
+
+def _with_clues(fitter: Fitter, others: Array) -> Fitter:
+    """Let the other outputs' past innovations help to predict this one's.
+
+    One load can reach several outputs. A controller that sees it first in another output would
+    otherwise seem to cause it in this one.
+    """
+    rows, poles = fitter.readings.rows, np.exp(-1 / np.array(_CLUE_MEMORIES))
+    clues = np.hstack([lfilter([0, 1], [1, -pole], others, axis=0)[rows] for pole in poles]).T
+    return Fitter(fitter.readings, fitter.limits, clues) if 20 * len(clues) < len(rows) else fitter
+
+
+def _limits(data: Dataset, i: int, known: Known, stable: bool) -> Limits:
+    inputs, step = list(data.logs[0].inputs), data.logs[0].sample_time
+    units = (
+        data.input_scaler.scale / data.output_scaler.scale[i] * (step if known.integrating else 1)
+    )
+    gains = {inputs.index(name): ends for name, ends in known.gain.items()}
+    return Limits(
+        inputs=[j for j, name in enumerate(inputs) if name not in known.no_effect],
+        gains={j: (low * units[j], high * units[j]) for j, (low, high) in gains.items()},
+        delays={inputs.index(n): (a / step, b / step) for n, (a, b) in known.dead_time.items()},
+        may_settle=not known.integrating,
+        may_run_away=known.integrating is None and not stable,
+    )

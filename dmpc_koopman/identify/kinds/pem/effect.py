@@ -1,0 +1,106 @@
+"""How one input drives one output: a dead time, up to three lags, and a numerator."""
+
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+
+from dmpc_koopman._common import Array
+from dmpc_koopman.identify.kinds.pem.signals import Timeline
+
+_NUDGE = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """With Δ the backward difference and q⁻¹ one sample's delay, the drive is::
+
+        (c₀ + c₁ τΔ + c₂ (τΔ)²) / F(q) · q^−delay · u
+
+    F has unit gain, so c₀ is the gain. A delay between whole samples is interpolated.
+
+    Attributes:
+        numerator: The c.
+        lags: Logarithms. One is a time constant τ in samples. Two are the τ and the damping ζ of
+            τ² s² + 2 ζ τ s + 1. A third is the time constant of a further lag.
+        delay: In samples, or None for no dead time and no parameter for it.
+    """
+
+    numerator: Array
+    lags: Array
+    delay: float | None = None
+
+    @property
+    def parameters(self) -> Array:
+        return np.concatenate(
+            [self.numerator, self.lags, [] if self.delay is None else [self.delay]]
+        )
+
+    def with_parameters(self, values: Array) -> "Effect":
+        numerator, lags = values[: len(self.numerator)], values[len(self.numerator) :]
+        return Effect(numerator, lags[: len(self.lags)], None if self.delay is None else values[-1])
+
+    @property
+    def shape(self) -> tuple[int, int, bool]:
+        return len(self.numerator), len(self.lags), self.delay is not None
+
+    @property
+    def time_scale(self) -> float:
+        return 1 + float(np.exp(self.lags[0])) if len(self.lags) else 1.0
+
+    def sections(self) -> list[Array]:
+        """The factors of F, as polynomials in q⁻¹."""
+        times = np.exp(self.lags)
+        sections = [np.array([1, -np.exp(-1 / times[-1])])] if len(times) % 2 else []
+        if len(times) > 1:
+            tau, zeta = times[:2]
+            poles = np.exp((-zeta + np.array([1, -1]) * np.sqrt(complex(zeta**2 - 1))) / tau)
+            sections.append(np.array([1, -poles.sum().real, poles.prod().real]))
+        return sections
+
+    def polynomials(self) -> tuple[Array, Array]:
+        """The numerator and the denominator in q⁻¹, without the delay."""
+        denominator = reduce(np.convolve, self.sections(), np.ones(1))
+        numerator, term = np.zeros(len(self.numerator)), np.array([denominator.sum()])
+        for coefficient in self.numerator:
+            numerator[: len(term)] += coefficient * term
+            term = np.convolve(term, [self.time_scale, -self.time_scale])
+        return numerator, denominator
+
+    def taps(self) -> dict[int, float]:
+        """The weight of the input that is so many samples old."""
+        whole, part = divmod(self.delay or 0, 1)
+        return {int(whole): 1 - part, int(whole) + 1: part} if part else {int(whole): 1.0}
+
+    def terms(self, u: Array, timeline: Timeline) -> Array:
+        """What each coefficient of the numerator multiplies, before the delay."""
+        terms = [reduce(timeline.lagged, self.sections(), u)]
+        for _ in self.numerator[1:]:
+            terms.append(self.time_scale * (terms[-1] - timeline.delayed(terms[-1], 1)))
+        return np.array(terms)
+
+    def late_terms(self, u: Array, timeline: Timeline) -> Array:
+        return self._late(self.terms(u, timeline), timeline)
+
+    def drive(self, u: Array, timeline: Timeline) -> Array:
+        return self._late(self.numerator @ self.terms(u, timeline), timeline)
+
+    def slopes(self, u: Array, timeline: Timeline) -> Array:
+        """The derivatives of the drive, one row for each parameter."""
+        terms = self.terms(u, timeline)
+        prompt = self.numerator @ terms
+        by_lags = [
+            (self.numerator @ replace(self, lags=self.lags + nudge).terms(u, timeline) - prompt)
+            / _NUDGE
+            for nudge in _NUDGE * np.eye(len(self.lags))
+        ]
+        slopes = self._late(np.vstack([terms, *by_lags]), timeline)
+        if self.delay is None:
+            return slopes
+        by_delay = timeline.delayed(timeline.delayed(prompt, 1) - prompt, int(self.delay))
+        return np.vstack([slopes, by_delay])
+
+    def _late(self, x: Array, timeline: Timeline) -> Array:
+        if not self.delay:
+            return x
+        return np.sum([w * timeline.delayed(x, age) for age, w in self.taps().items()], axis=0)

@@ -1,0 +1,192 @@
+"""The Box–Jenkins model of one output, and the fit of its parameters."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.signal import lfilter
+
+from dmpc_koopman._common import Array
+from dmpc_koopman.identify.kinds.pem.effect import Effect
+from dmpc_koopman.identify.kinds.pem.least_squares import Prior, deviance, minimise, solved
+from dmpc_koopman.identify.kinds.pem.signals import Readings, Timeline
+
+_UNRESTS = (0.01, 1.0, 1e2, 1e4, 1e7)
+_LARGEST_GAIN = 30.0  # standard deviations of the output, for a quarter of an input's range
+_NUDGE = 1e-7
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OutputModel:
+    """y⁺ = pole · y + Σ effects + offset, with errors that ``noise`` predicts from their past.
+
+    The pole is common to all inputs. It is 0 where there is none, 1 for an integrator, and above
+    1 for an unstable plant. Predictions start from the previous reading, so they stay bounded.
+
+    Attributes:
+        effects: By the input's position. An input without an entry has no effect.
+        free_pole: Whether the pole is a parameter.
+        pace: The time constant, in samples, that the lags are expected to be near.
+        unrest: See ``Readings.settled``.
+    """
+
+    effects: Mapping[int, Effect]
+    pole: float
+    free_pole: bool
+    offset: float
+    noise: Array
+    pace: float
+    unrest: float
+
+    @property
+    def parameters(self) -> Array:
+        own = [self.offset, *[self.pole] * self.free_pole]
+        return np.concatenate([*(e.parameters for e in self.effects.values()), own, self.noise])
+
+    def places(self) -> dict[int, slice]:
+        """Where each effect's parameters are."""
+        ends = np.cumsum([0, *(len(effect.parameters) for effect in self.effects.values())])
+        return {j: slice(ends[k], ends[k + 1]) for k, j in enumerate(self.effects)}
+
+    def with_parameters(self, values: Array) -> "OutputModel":
+        effects = {
+            j: self.effects[j].with_parameters(values[at]) for j, at in self.places().items()
+        }
+        own = values[: -len(self.noise)][-1 - self.free_pole :]
+        pole = own[1] if self.free_pole else self.pole
+        noise = values[-len(self.noise) :]
+        return replace(self, effects=effects, offset=own[0], pole=pole, noise=noise)
+
+    def step_response(self, j: int, steps: int) -> Array:
+        """To a unit step of input j. Row 0 is before it acts."""
+        if j not in self.effects:
+            return np.zeros(steps)
+        drive = self.effects[j].drive(
+            np.minimum(np.arange(steps), 1.0), Timeline([slice(0, steps)])
+        )
+        return lfilter([1], [1, -self.pole], drive)
+
+    def with_effect(self, j: int, effect: Effect | None) -> "OutputModel":
+        effects = {**self.effects, j: effect}
+        return replace(self, effects={k: e for k, e in sorted(effects.items()) if e is not None})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Limits:
+    """What is known of one output beforehand, in standardised signals and in samples."""
+
+    inputs: list[int]  # those that may have an effect
+    gains: Mapping[int, tuple[float, float]] = field(default_factory=dict)
+    delays: Mapping[int, tuple[float, float]] = field(default_factory=dict)
+    may_settle: bool = True
+    may_run_away: bool = True  # integrate, or be unstable
+
+    @property
+    def fixes_gains(self) -> bool:
+        """Whether a gain is limited by more than its sign."""
+        return any(0 < abs(end) < np.inf for ends in self.gains.values() for end in ends)
+
+
+class Fitter:
+    """The prediction errors of models of one output, and their minimisation.
+
+    Attributes:
+        clues: Signals, one in each row, that may help to predict the innovations.
+    """
+
+    def __init__(self, readings: Readings, limits: Limits, clues: Array | None = None) -> None:
+        self.readings, self.limits = readings, limits
+        self.longest_delay = min(readings.timeline.length // 8, 250)
+        self.clues = np.empty((0, readings.count)) if clues is None else np.linalg.qr(clues.T).Q.T
+        self._gain_spreads = _LARGEST_GAIN * 4 / np.ptp(readings.u, axis=1)
+
+    def drive(self, model: OutputModel) -> Array:
+        u, timeline = self.readings.u, self.readings.timeline
+        drives = (effect.drive(u[j], timeline) for j, effect in model.effects.items())
+        return sum(drives, np.full(timeline.length, model.offset))
+
+    def errors(self, model: OutputModel, drive: Array | None = None) -> Array:
+        drive = self.drive(model) if drive is None else drive
+        return self.readings.rises(model.pole) - self.readings.gathered(drive, model.pole)
+
+    def innovations(self, model: OutputModel) -> Array:
+        return self._cleaned(self.readings.whitened(self.errors(model), model.noise), model)
+
+    def seen(self, drives: Array, model: OutputModel) -> Array:
+        """What these changes of the drive would take from the innovations."""
+        rises = self.readings.gathered(drives, model.pole)
+        return self._cleaned(self.readings.whitened(rises, model.noise), model)
+
+    def slopes(self, model: OutputModel) -> Array:
+        """The derivatives of the predictions, one row for each parameter."""
+        readings, drive = self.readings, self.drive(model)
+        drives = [e.slopes(readings.u[j], readings.timeline) for j, e in model.effects.items()]
+        rises = [readings.gathered(np.vstack([*drives, np.ones(len(drive))]), model.pole)]
+        errors = self.errors(model, drive)
+        if model.free_pole:
+            nudged = self.errors(replace(model, pole=model.pole + _NUDGE), drive)
+            rises.append((errors - nudged) / _NUDGE)
+        whitened = readings.whitened(np.vstack(rises), model.noise)
+        return self._cleaned(np.vstack([whitened, readings.memories(errors)]), model)
+
+    def effect_prior(self, j: int, effect: Effect, model: OutputModel) -> Prior:
+        inf, spread = np.inf, self._gain_spreads[j]
+        low, high = self.limits.gains.get(j, (-inf, inf))
+        numerator = [(np.clip(0, low, high), spread, low, high), *[(0, spread, -inf, inf)] * 2]
+        slowest = np.log(self.readings.timeline.length / 3)
+        lag = (np.log(model.pace), 1.5, np.log(0.2), slowest)
+        lags = [lag, (0, 0.7, np.log(0.03), np.log(20)), lag]
+        shortest, longest = self.delay_range(j)
+        delay = [(shortest, 1e3, shortest, longest)] * (effect.delay is not None)
+        return Prior.of(*numerator[: len(effect.numerator)], *lags[: len(effect.lags)], *delay)
+
+    def delay_range(self, j: int) -> tuple[float, float]:
+        shortest, longest = self.limits.delays.get(j, (0, np.inf))
+        return shortest, longest if longest < np.inf else shortest + self.longest_delay
+
+    def prior(self, model: OutputModel) -> Prior:
+        effects = (self.effect_prior(j, effect, model) for j, effect in model.effects.items())
+        wide = (0, 1e3, -np.inf, np.inf)
+        highest = 2 if self.limits.may_run_away else 1 - 3 / self.readings.timeline.length
+        pole = [(1, 1e3, -0.95, highest)] * model.free_pole
+        return Prior.joined(*effects, Prior.of(wide, *pole, *[wide] * len(model.noise)))
+
+    def cost(self, model: OutputModel) -> float:
+        """−2 log of the posterior density, up to a constant."""
+        prior = self.prior(model).cost(model.parameters)
+        return deviance(self.innovations(model)) + prior + self.readings.unrest_cost(model.unrest)
+
+    def refined(
+        self, model: OutputModel, steps: int = 20, without: NDArray[np.bool_] | None = None
+    ) -> OutputModel:
+        """The best parameters near these. The innovations in rows ``without`` do not count."""
+        counted = slice(None) if without is None else ~without[self.readings.rows]
+        if not len(self.readings.rows[counted]):
+            return model
+        values, _ = minimise(
+            lambda x: self.innovations(model.with_parameters(x))[counted],
+            lambda x: self.slopes(model.with_parameters(x))[:, counted],
+            model.parameters,
+            self.prior(model),
+            steps,
+        )
+        return model.with_parameters(values)
+
+    def with_best_noise(self, model: OutputModel) -> OutputModel:
+        """The noise model and the unrest that suit the errors best. Both are found directly."""
+        errors = self.errors(model)
+        signals = np.vstack([errors, self.readings.memories(errors)])
+
+        def fitted(unrest: float) -> tuple[float, OutputModel]:
+            trial = replace(model, unrest=unrest)
+            target, *memories = cleaned = self._cleaned(signals, trial)
+            noise = solved(cleaned[1:] @ cleaned[1:].T, memories @ target, 1e-10)
+            cost = deviance(target - noise @ memories) + self.readings.unrest_cost(unrest)
+            return cost, replace(trial, noise=noise)
+
+        return min(map(fitted, _UNRESTS), key=lambda pair: pair[0])[1]
+
+    def _cleaned(self, values: Array, model: OutputModel) -> Array:
+        values = self.readings.settled(values, model.unrest)
+        return values - values @ self.clues.T @ self.clues if len(self.clues) else values

@@ -1,0 +1,64 @@
+"""The steps from logs to a graded model, whatever its kind."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
+
+from threadpoolctl import threadpool_limits
+
+from dmpc_koopman._common import plain
+from dmpc_koopman._parallel import Workers
+from dmpc_koopman.data.log import Log
+from dmpc_koopman.identify.dataset import Dataset
+from dmpc_koopman.identify.dead_time import with_dead_times
+from dmpc_koopman.identify.floor import with_floor
+from dmpc_koopman.identify.grading import graded
+from dmpc_koopman.identify.kinds import fit
+from dmpc_koopman.identify.kinds.pem import fit_box_jenkins
+from dmpc_koopman.identify.knowledge import Known
+from dmpc_koopman.identify.options import Options
+from dmpc_koopman.identify.progress import Report, part_of
+from dmpc_koopman.identify.selection import select
+from dmpc_koopman.identify.window_encoder import with_window_encoder
+from dmpc_koopman.models.analysis import minimal
+from dmpc_koopman.models.model import Model
+
+
+def identified(
+    logs: Sequence[Log],
+    kind: str,
+    options: Options,
+    known: Mapping[str, Known],
+    sample_time: float,
+    seed: int,
+    report: Report,
+    workers: Workers,
+) -> Model:
+    """The prediction-error fit comes first. It finds the feedback and the long dead times that
+    the other kinds must allow for, and it grades the result.
+    """
+    data = Dataset.from_logs(logs, options.fit_sample_time or sample_time)
+    stable = kind in ("pem", "auto") and bool(options.stable)
+    with threadpool_limits(1):  # sums keep their order, so a seed repeats its result
+        linear = fit_box_jenkins(data, known, stable, part_of(report, 0, 0.2), workers)
+        prepared = replace(data, feedback=bool(linear.feedback)).delayed(linear.long_dead_times())
+        training = part_of(report, 0.2, 0.95)
+        if kind == "auto":
+            model = select(prepared, linear, known, options, seed, training, workers)
+        elif kind == "pem":
+            model = linear.model()
+        else:
+            model = with_dead_times(
+                fit(kind, prepared, options, seed, training).model, prepared.dead_times
+            )
+        report("Grading each effect", 0.95)
+        model = graded(model, linear, known, seed).resample(sample_time)
+        if model.kind == "koopman-linear":
+            model = minimal(model)
+        model = with_floor(model, [name for name, facts in known.items() if facts.nonnegative])
+        if options.past and model.window_encoder is None:
+            rescaled = sample_time != data.logs[0].sample_time
+            coarse = Dataset.from_logs(logs, sample_time, like=model) if rescaled else data
+            model = with_window_encoder(model, coarse, options.past)
+    report(f"Identified {model.kind}", 1.0)
+    notes = {"seed": seed, "options": plain(asdict(options))} | dict(model.info)
+    return model.noting(**notes, logs=[{"name": g.name, "samples": len(g)} for g in data.logs])
