@@ -1,12 +1,19 @@
 """Models from parts that were identified elsewhere."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dmpc_koopman._common import Array, as_vector
+from dmpc_koopman.export.realisation import (
+    Realisation,
+    dead_time,
+    minimal_realisation,
+    resting_states,
+)
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.network import Network
 from dmpc_koopman.models.scaler import Scaler
@@ -79,6 +86,8 @@ def from_system(
 ) -> Model:
     """A model from a python-control system or a SIPPY result.
 
+    A transfer matrix gets a minimal realisation. A state-space system keeps its states.
+
     Args:
         sample_time: Needed for a continuous system, which is sampled with held inputs. A discrete
             one is rescaled to it.
@@ -92,7 +101,7 @@ def from_system(
         raise ValueError(
             f"expected a python-control system or a SIPPY result, not {type(system).__name__}"
         )
-    system = _state_space(system)
+    given, system = system, _state_space(system)
     if np.any(system.D):
         raise ValueError(
             "the system has direct feedthrough (D ≠ 0), but here y is measured before u acts; "
@@ -102,22 +111,37 @@ def from_system(
     if not timed and sample_time is None:
         raise ValueError("the system is continuous, or has no step of its own; give sample_time")
     step: Any = system.dt if timed else sample_time
-    sampled = system.sample(step) if system.isctime(strict=True) else system
-    names = {
-        "inputs": inputs or _labels(system.input_labels),
-        "outputs": outputs or _labels(system.output_labels),
-    }
-    model = build_model(
-        sampled.A,
-        sampled.B,
-        C=sampled.C,
-        sample_time=step,
-        input_scaler=_offset(u0, system.input_labels, "u0"),
-        output_scaler=_offset(y0, system.output_labels, "y0"),
-        units=units,
-        **names,
-    )
-    return model.resample(sample_time or step)
+
+    def imported(realised: Any) -> Model:
+        sampled = realised.sample(step) if realised.isctime(strict=True) else realised
+        return build_model(
+            sampled.A,
+            sampled.B,
+            C=sampled.C,
+            sample_time=step,
+            input_scaler=_offset(u0, system.input_labels, "u0"),
+            output_scaler=_offset(y0, system.output_labels, "y0"),
+            inputs=inputs or _labels(system.input_labels),
+            outputs=outputs or _labels(system.output_labels),
+            units=units,
+        ).resample(sample_time or step)
+
+    model = imported(system)
+    if isinstance(given, control.StateSpace):
+        return model
+    least = minimal_realisation(given)
+    if len(least.A) < model.latent_size:
+        # With this note, a controller state that was saved on the unreduced model still loads.
+        unreduced = {"diagonal": model.A.diagonal().tolist(), "C": system.C.tolist()}
+        reduced = imported(control.ss(*least, system.D, system.dt))
+        return _starting_at_rest(reduced, least.C).noting(unreduced=unreduced)
+    delayed = any(dead_time(given[place]) for place in np.ndindex(system.D.shape))
+    return _starting_at_rest(model, system.C) if delayed else model
+
+
+def _starting_at_rest(model: Model, C: Array) -> Model:
+    """The smallest state that shows y₀ would leave the dead times empty, so y would drop."""
+    return replace(model, encoder=Network.affine(resting_states(Realisation(model.A, model.B, C))))
 
 
 def _state_space(system: Any) -> Any:

@@ -11,18 +11,21 @@ from numpy.typing import NDArray
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.models.model import Model
+from dmpc_koopman.models.modes import delayed_inputs, separate, unit_rows
 from dmpc_koopman.models.network import Network
 
 _NEGLIGIBLE = 1e-10  # a singular value below this share of the largest counts as zero
 _MARGIN = 1e-9  # an eigenvalue this close to the unit circle counts as on it
+_LASTING = 1e-6  # a mode that decays by less in a step would swamp the Gramians
 
 
 @dataclass(frozen=True)
 class Analysis:
     """What the latent dynamics allow.
 
-    A model that is not stable has no Gramians. Its Hankel singular values are those of A
-    scaled into the unit circle, which changes neither controllability nor observability.
+    Integrators and unstable modes have no Gramians. They are split off and moved into the unit
+    circle, which changes neither controllability nor observability. Their Hankel singular values
+    then only tell whether they matter.
     """
 
     spectral_radius: float
@@ -54,9 +57,13 @@ def analyse(model: Model) -> Analysis:
     """Analyse a model. A nonlinear decoder is linearised across the training range, and
     bilinear dynamics at the inputs' mean.
     """
-    reach, sight = _gramian_roots(model)
+    B, C = _input_matrix(model), _output_matrix(model)
+    reach, sight = _gramian_roots(model.A, B, C)
     hankel = np.linalg.svd(sight.T @ reach, compute_uv=False)
-    size, minimal_size, radius = model.latent_size, _rank(hankel), spectral_radius(model.A)
+    if not _is_standardised(model):
+        reach, sight = _gramian_roots(model.A, *_equalised(B, C))
+    minimal_size = _rank(np.linalg.svd(sight.T @ reach, compute_uv=False))
+    size, radius = model.latent_size, spectral_radius(model.A)
     # A minimal model is both, however unevenly its states are scaled.
     controllable, observable = (
         size in (minimal_size, _rank(np.linalg.svd(root, compute_uv=False)))
@@ -77,27 +84,52 @@ def minimal(model: Model) -> Model:
 
     This is balanced truncation, so the response to the inputs stays. The initial state becomes
     the one whose free response is nearest to the original's in the least-squares sense: only
-    what no input could have caused is lost. A minimal model is returned as it is.
+    what no input could have caused is lost. A minimal model is returned as it is. Shift
+    registers stay as they are, unless fewer states can hold the dead times.
     """
     if model.N is not None:
         raise ValueError("balanced truncation needs linear dynamics, and this model is bilinear")
-    reach, sight = _gramian_roots(model)
+    A, B, C = model.A, model.B, _output_matrix(model)
+    if not _is_standardised(model):
+        B, C = _equalised(B, C)
+    expand, reduce = _balanced_subspace(A, B, C)
+    if len(reduce) == model.latent_size:
+        return model
+    if len(reduce) == 0:
+        raise ValueError("no input of the model reaches an output, so no state would be left")
+    core = delayed_inputs(model) < 0
+    if core.any() and not core.all():
+        from scipy.linalg import block_diag
+
+        fed = np.hstack([B[core], A[np.ix_(core, ~core)]])
+        parts = _balanced_subspace(A[np.ix_(core, core)], fed, C[:, core])
+        if len(parts[1]) < core.sum():
+            order, registers = np.eye(len(A))[np.argsort(~core, stable=True)], np.eye(sum(~core))
+            expand = order.T @ block_diag(parts[0], registers)
+            reduce = block_diag(parts[1], registers) @ order
+    return minimal(_project(model, expand, reduce))
+
+
+def _balanced_subspace(A: Array, B: Array, C: Array) -> tuple[Array, Array]:
+    """The maps from and to the states that matter."""
+    reach, sight = _gramian_roots(A, B, C)
     left, hankel, right = np.linalg.svd(sight.T @ reach)
     size = _rank(hankel)
-    if size == model.latent_size:
-        return model
-    if size == 0:
-        raise ValueError("no input of the model reaches an output, so no state would be left")
     # Orthonormal bases of the balanced subspaces keep the states at their present scale.
     expand = np.linalg.qr(reach @ right[:size].T).Q
     test = np.linalg.qr(sight @ left[:, :size]).Q
-    return minimal(_project(model, expand, np.linalg.solve(test.T @ expand, test.T)))
+    return expand, np.linalg.solve(test.T @ expand, test.T)
 
 
 def _project(model: Model, expand: Array, reduce: Array) -> Model:
     """The model in x, where z = expand·x + rest and the dropped states rest at equilibrium."""
-    equilibrium = np.linalg.lstsq(np.eye(model.latent_size) - model.A, model.drift)[0]
-    rest = equilibrium - expand @ reduce @ equilibrium
+    dropped = np.eye(model.latent_size) - expand @ reduce
+    basis = np.linalg.svd(dropped)[0][:, : model.latent_size - len(reduce)]
+    decay = basis.T @ dropped @ (basis - model.A @ basis)
+    left, rates, right = np.linalg.svd(decay)
+    settles = rates > _MARGIN  # an integrator has no equilibrium, and stays at zero
+    pushed = left[:, settles].T @ basis.T @ dropped @ model.drift
+    rest = basis @ right[settles].T @ (pushed / rates[settles])
     decoder = Network.affine(expand, rest).then(model.decoder)
     if decoder.is_affine:
         bias, weight = decoder.linearise(np.zeros(len(reduce)))
@@ -113,12 +145,36 @@ def _project(model: Model, expand: Array, reduce: Array) -> Model:
     )
 
 
-def _gramian_roots(model: Model) -> tuple[Array, Array]:
+def _gramian_roots(A: Array, B: Array, C: Array) -> tuple[Array, Array]:
     """Square roots of the controllability and the observability Gramian."""
-    radius = spectral_radius(model.A)
-    A = model.A if radius < 1 - _MARGIN else model.A / (1.01 * radius)
-    B = model.B if model.N is None else np.hstack([model.B, *model.N])
-    return _gramian_root(A, B), _gramian_root(A.T, _output_matrix(model).T)
+    sizes = np.abs(np.linalg.eigvals(A))
+    if sizes.max() < 1 - _LASTING:
+        return _gramian_root(A, B), _gramian_root(A.T, C.T)
+    # Rounding spreads a repeated integrator around 1, so split well inside, and between poles.
+    edge = max(1 - np.geomspace(3e-4, 3e-3, 9), key=lambda edge: np.abs(sizes - edge).min())
+    lasting, decaying = separate(A, lambda pole: abs(pole) > edge)
+    # A shift and a factor keep the invariant subspaces, and spread out the poles near 1.
+    shifted = lasting.A - np.eye(len(lasting.A))
+    lasting = lasting._replace(A=shifted / (1.1 * np.maximum(np.linalg.norm(shifted, 2), 1e-4)))
+    parts = [part for part in (lasting, decaying) if len(part.A)]
+    return (
+        np.hstack([m.expand @ _gramian_root(m.A, m.reduce @ B) for m in parts]),
+        np.hstack([m.reduce.T @ _gramian_root(m.A.T, (C @ m.expand).T) for m in parts]),
+    )
+
+
+def _is_standardised(model: Model) -> bool:
+    """An imported model may work in physical units, where a small gain is not a negligible one."""
+    return bool(np.isfinite(model.output_scaler.high - model.output_scaler.low).all())
+
+
+def _equalised(B: Array, C: Array) -> tuple[Array, Array]:
+    """B and C without the units of the inputs and outputs."""
+    return unit_rows(B.T).T, unit_rows(C)
+
+
+def _input_matrix(model: Model) -> Array:
+    return model.B if model.N is None else np.hstack([model.B, *model.N])
 
 
 def _gramian_root(A: Array, B: Array) -> Array:

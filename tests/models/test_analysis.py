@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag, solve_discrete_lyapunov
 
+import dmpc_koopman as dk
 from dmpc_koopman.models.analysis import analyse, minimal
 from dmpc_koopman.models.model import Model
+from dmpc_koopman.models.modes import delayed_inputs
 from dmpc_koopman.models.network import Network, NetworkBuilder
 from dmpc_koopman.models.scaler import Scaler
 
@@ -88,3 +90,46 @@ def test_a_nonlinear_decoder_is_judged_across_the_training_range():
 def test_a_model_that_ignores_its_inputs_cannot_be_reduced():
     with pytest.raises(ValueError, match="no input"):
         minimal(linear([[0.5]], [[0]], [[1]]))
+
+
+def delayed(A, B, C, steps):
+    """The system behind a shift register of its only input."""
+    n = len(A)
+    whole = block_diag(A, np.eye(steps, k=-1))
+    whole[:n, -1:] = B
+    B, C = np.eye(n + steps, 1, -n), np.pad(C, ((0, 0), (0, steps)))
+    return dk.build_model(whole, B, C=C, sample_time=1)
+
+
+@pytest.mark.parametrize("pole", [0.5, 1.0, 1.00002, 1.05])
+def test_a_long_dead_time_is_minimal_and_survives_a_reduction(pole):
+    model = delayed([[pole]], [[0.1]], [[1]], 150)
+    found = analyse(model)
+    assert (found.minimal_size, found.controllable, found.observable) == (151, True, True)
+    assert minimal(model) is model
+    doubled = minimal(delayed(pole * np.eye(2), [[0.04], [0.06]], [[1, 1]], 150))
+    assert (doubled.latent_size, sum(delayed_inputs(doubled) == 0)) == (151, 150)
+    assert doubled.simulate(np.ones(170), 0) == pytest.approx(model.simulate(np.ones(170), 0))
+
+
+@pytest.mark.parametrize(
+    ("A", "size"),
+    [
+        (np.diag([1, 1, 0.5]), 2),
+        (np.diag([1, 0.9999, 0.9998, 0.9997, 0.9996, 0.5]), 6),
+        (np.diag([1 - 1e-8, 0.5, 0.45, 0.4]), 4),
+        (np.diag([3, 1, 0.99, 0.98, 0.97, 0.96]), 6),
+        (block_diag([[1, 1, 0], [0, 1, 1], [0, 0, 1]], 1, 0.5), 4),
+    ],
+)
+def test_integrators_neither_hide_states_nor_add_them(A, size):
+    model = linear(A, np.ones((len(A), 1)), np.ones((1, len(A))), drift=np.full(len(A), 0.1))
+    assert analyse(model).minimal_size == minimal(model).latent_size == size
+    u = np.random.default_rng(5).normal(size=20)
+    assert minimal(model).simulate(u, 0) == pytest.approx(model.simulate(u, 0), abs=1e-7)
+
+
+def test_the_units_of_an_imported_model_hide_no_state():
+    model = dk.build_model(np.diag([1, 0.9]), np.diag([1e-9, 1e5]), C=np.eye(2), sample_time=1)
+    assert analyse(model).minimal_size == 2
+    assert minimal(model) is model
