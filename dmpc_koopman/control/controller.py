@@ -14,13 +14,15 @@ from dmpc_koopman.control.economic import EconomicMPC
 from dmpc_koopman.control.estimator import Estimator
 from dmpc_koopman.control.offset_free import OffsetFreeModel
 from dmpc_koopman.control.problem import Problem
+from dmpc_koopman.control.saved_state import converted, upgraded
+from dmpc_koopman.control.schedule import at
 from dmpc_koopman.control.screening import Screen
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.scaler import Scaler
 from dmpc_koopman.qp.solution import Status
 from dmpc_koopman.qp.views import flat
 
-STATE_FORMAT, STATE_VERSION = "controller state", 1
+STATE_FORMAT, STATE_VERSION = "controller state", 2
 
 _HISTORY = 100
 _log = logging.getLogger("dmpc_koopman")
@@ -31,7 +33,8 @@ class StepStatus(Status):
     """The MPC's ``outcome`` and ``detail``, and two lists of signals.
 
     Attributes:
-        skipped: Outputs and measured disturbances whose readings were not used.
+        skipped: Outputs and measured disturbances whose readings were not used. A slow output
+            counts only when its reading is bad or overdue.
         extrapolating: Inputs and outputs that are outside the model's training range.
     """
 
@@ -75,6 +78,7 @@ class Controller:
         self._moved = [model.inputs.index(name) for name in self.inputs]
         given = [model.inputs.index(name) for name in self.disturbances]
         self._actuators, self._screen = (_screen(self.model, part) for part in (self._moved, given))
+        self._disturbance_kind = study.estimator.disturbance
         self.estimator = Estimator(augmented, study, estimator)
         self.mpc = EconomicMPC(augmented, study, solver)
         self.mpc.settings.history = self.estimator.data.limit = study.control.history or _HISTORY
@@ -99,26 +103,31 @@ class Controller:
         """The input to apply now. The first call starts the estimator from ``y``.
 
         Args:
-            y: The outputs as measured now, with NaN for a missing reading.
+            y: The outputs as measured now, with NaN for a missing reading. Between its readings,
+                a slow output may be NaN or repeat its last value.
             u_prev: The input that was really applied since the last call. Where it is NaN,
-                None or absurd, the input that was asked for stands in.
+                None or absurd, the input that was asked for stands in. At the first call it
+                fills the model's dead times.
             disturbances: Their present readings. They may be left out if each has a forecast.
                 For one that is missing or a spike, the forecast or the last reading stands in.
             time: The schedules' clock in seconds. It starts at 0, and moves on by itself.
         """
         y, u = as_vector(y, self.model.outputs, "y"), flat(self.mpc.u0)
+        reported = np.full(len(u), np.nan)
         if u_prev is not None:
             applied = as_vector(u_prev, self.inputs, "u_prev")
-            u[self._moved] = np.where(
-                self._actuators.plausible(applied, u[self._moved]), applied, u[self._moved]
-            )
+            believed = self._actuators.plausible(applied, u[self._moved])
+            reported[self._moved] = np.where(believed, applied, np.nan)
+            u = np.where(np.isnan(reported), u, reported)
         if time is not None:
             if not np.isfinite(time):
                 raise ValueError(f"time must be a finite number of seconds, not {time}")
             self.mpc.t0 = float(time)
         unused = self._measure(disturbances)
         if self.mpc.plan is None:
-            self.mpc.x0 = x = self.estimator.start(y)
+            for name in self.disturbances:
+                reported[self.model.inputs.index(name)] = self._present(name)
+            self.mpc.x0 = x = self.estimator.start(y, reported)
             self.mpc.u0 = u
             self.mpc.set_initial_guess()
         else:
@@ -126,7 +135,10 @@ class Controller:
             self.mpc.u0 = u
         unused |= {name: y[self.model.outputs.index(name)] for name in self.estimator.skipped}
         for name in unused.keys() - (self.status.skipped if self.status else ()):
-            _log.warning("%s reads %g, which is skipped", name, unused[name])
+            if name in self.estimator.overdue:
+                _log.warning("a reading of %s is overdue, so the model predicts it", name)
+            else:
+                _log.warning("%s reads %g, which is skipped", name, unused[name])
         u = self.mpc.make_step(x).ravel()
         assert self.mpc.status is not None
         skipped = tuple(unused)
@@ -148,6 +160,13 @@ class Controller:
 
     def release(self, name: str) -> None:
         self.update(name, pinned=None)
+
+    def _present(self, disturbance: str) -> float:
+        """Its reading, or else its forecast for now, or else NaN."""
+        preview = self.mpc._preview
+        forecast = preview.specs[disturbance].forecast
+        expected = np.nan if forecast is None else at(forecast, flat(self.mpc.t0))[0]
+        return preview.readings.get(disturbance, expected)
 
     def _measure(self, disturbances: ArrayLike | None) -> dict[str, float]:
         """Give the MPC the readings that can be believed, and return the others."""
@@ -182,10 +201,14 @@ class Controller:
         """Carry on from ``save_state``, with its pins and updates. The study may have changed."""
         with read_archive(path, STATE_FORMAT, STATE_VERSION) as (metadata, arrays):
             A, plan, time = arrays["A"], arrays["plan"], float(metadata["time"])
-            same = metadata["signals"] == self._signals and A.shape == self.model.A.shape
             updates, readings = dict(metadata["updates"]), dict(metadata["readings"])
-            saved = {name: arrays[name] for name in self.estimator._snapshot()}
-        if not (same and np.allclose(A, self.model.A, 1e-9, 1e-12)):
+            saved = None
+            if metadata["signals"] == self._signals:
+                if metadata["version"] == 1:
+                    arrays = upgraded(arrays, self.model, self._disturbance_kind)
+                entries = {name: arrays[name] for name in self.estimator._snapshot()}
+                saved = converted(entries, A, self.estimator.model)
+        if saved is None:
             raise ValueError(f"{path} holds the state of another model; start without it")
         for signal, changes in updates.items():
             self.update(signal, **changes)

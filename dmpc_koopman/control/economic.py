@@ -1,5 +1,6 @@
 """The economic MPC: a study's problem, kept up to date from step to step."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -41,6 +42,7 @@ class EconomicMPC(QPMPC):
                 f"control.horizon: {control.horizon} steps of {model.n_x} states pass the limit "
                 f"of {MAX_STATES_IN_HORIZON:,} in all; shorten it, or use a smaller model"
             )
+        _warn_of_short_horizon(model, study)
         self._linear = None if model.is_linear or solver == "ipopt" else Relinearised(model)
         self._entries = np.zeros((control.horizon + 1, self._linear.size if self._linear else 0))
         self._preview = Preview(study, model.inputs, model.typical_inputs)
@@ -155,3 +157,17 @@ class EconomicMPC(QPMPC):
             plan = np.clip(plan, *self._preview.input_limits(float(self._t0[0])))
             with np.errstate(all="ignore"):  # and deals with what is not finite
                 self._entries = self._linear.entries(flat(x0), plan)
+
+
+def _warn_of_short_horizon(model: PredictionModel, study: Problem) -> None:
+    if model.dead_steps is None:
+        return
+    controlled = [name in study.outputs for name in model.outputs]
+    for name, steps in zip(model.inputs, model.dead_steps[controlled].min(axis=0), strict=True):
+        if name in study.inputs and study.control.horizon <= steps < np.inf:
+            warnings.warn(
+                f"control.horizon: its {study.control.horizon} steps end before the dead time of "
+                f"{name} does ({steps:.0f} steps), so the controller sees no effect of that input; "
+                f"raise the horizon well above {steps:.0f}, or use a longer sample_time",
+                stacklevel=4,
+            )

@@ -1,6 +1,7 @@
 """Estimating the latent state and the disturbances, with do-mpc's estimator interface."""
 
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any
 
 import casadi as ca
@@ -12,8 +13,10 @@ from dmpc_koopman._dompc import do_mpc
 from dmpc_koopman.control.filters import FILTERS, Belief, Step
 from dmpc_koopman.control.offset_free import OffsetFreeModel
 from dmpc_koopman.control.problem import Problem
+from dmpc_koopman.control.readings import Readings
 from dmpc_koopman.control.screening import Screen
 from dmpc_koopman.control.signals import Output
+from dmpc_koopman.models.modes import unit_rows
 from dmpc_koopman.qp.history import History
 from dmpc_koopman.qp.views import flat
 
@@ -30,7 +33,9 @@ class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_
         kind: "kalman", or do-mpc's "ekf" or "mhe"; by default the study's.
 
     Attributes:
-        skipped: The outputs whose latest readings were not used.
+        skipped: The outputs whose latest readings were not used. A slow output counts only when
+            its reading is bad or overdue.
+        overdue: The slow outputs among them that should have had a new reading by now.
     """
 
     _t0: Array
@@ -45,29 +50,44 @@ class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_
         self.data = History(model, study.control.history)
         self.data.dtype = "Estimator"
         self.skipped: tuple[str, ...] = ()
+        self.overdue: tuple[str, ...] = ()
 
-        variance = identified.output_scaler.scale**2
-        unit = np.diag(np.concatenate([np.ones(identified.latent_size), variance]))
-        Q, R = tuning.process_noise * unit, tuning.measurement_noise * np.diag(variance)
+        scale, unit = identified.output_scaler.scale, model.disturbance.noise
+        Q, R = tuning.process_noise * unit, tuning.measurement_noise * np.diag(scale**2)
         self._filter = FILTERS[kind](model, Q, R, tuning.horizon)
         self._P = self._P0 = tuning.initial_covariance * unit
         valid = [study.outputs.get(name, Output()).valid for name in identified.outputs]
-        self._screen = Screen(identified.output_scaler, np.array(valid).T)
+        self._readings = Readings(model.reading_periods, scale)
+        self._screen = Screen(
+            identified.output_scaler,
+            np.array(valid).T,
+            self._readings.slow,
+            model.disturbance.rates,
+        )
+        self._unread = np.zeros(len(scale), dtype=bool)  # slow outputs with no first reading yet
         self._u = identified.input_scaler.mean
 
     def set_initial_guess(self) -> None:
         """Start afresh from ``x0``."""
         self._P = self._P0
         self._filter.window.clear()
-        self._screen.streak[:] = 0
+        self._screen.streak[:] = self._screen.following[:] = self._unread[:] = 0
+        self._readings.reset()
 
-    def start(self, y0: ArrayLike) -> Array:
-        """Start from a measurement, with the training mean for unusable readings. Returns x0."""
+    def start(self, y0: ArrayLike, u_prev: ArrayLike | None = None) -> Array:
+        """Start from a measurement, with the training mean for unusable readings. Returns x0.
+
+        Args:
+            u_prev: The inputs until now, which fill the model's dead times; NaN where unknown.
+        """
         identified = self.model.identified
         y0, mean = as_vector(y0, identified.outputs, "y"), identified.output_scaler.mean
-        used = self._screen.plausible(y0, mean)
         self.set_initial_guess()
-        return self._accept(self.model.initial_state(np.where(used, y0, mean)).ravel(), used)
+        y0, waiting = self._readings(y0)
+        used, self.overdue = self._screen.plausible(y0, mean), ()
+        self._unread = self._readings.slow & ~used
+        x = self.model.initial_state(np.where(used, y0, mean), u_prev)
+        return self._accept(x.ravel(), used | waiting)
 
     def make_step(self, y_next: ArrayLike, u_next: ArrayLike) -> Array:
         """The estimate, as a column, after the input ``u_next`` has led to ``y_next``."""
@@ -76,7 +96,14 @@ class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_
         u = self._u = np.where(np.isfinite(u), u, self._u)
         before = Belief(flat(self._x0), self._P)
         prediction = self._filter.predict(before, u)
-        used, jump = self._screen(y, prediction.y, prediction.S.diagonal())
+        new, waiting = self._readings(y)
+        late = self._readings.slow & np.isnan(new) & ~waiting
+        self.overdue = tuple(compress(identified.outputs, late))
+        used, jump = self._screen(new, prediction.y, prediction.S.diagonal())
+        if self._unread.any():
+            first = self._unread & self._screen.plausible(new, prediction.y)
+            used, jump = used | first, np.where(first, new - prediction.y, jump)
+            self._screen.streak[first], self._unread = 0, self._unread & ~used
         if jump.any():  # no news about the dynamics, so it moves the outputs and nothing else
             self._filter.window.clear()
             x, self._P = self.model.shifted(prediction.x, jump), prediction.P
@@ -86,8 +113,8 @@ class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_
         self._t0 = self._t0 + identified.sample_time
         self.data.append(_time=self._t0, _x=x, _y=y, _u=u, _aux=lambda: self._aux(x))
         if not (np.isfinite(x).all() and np.isfinite(self._P).all()):
-            return self.start(y)
-        return self._accept(x, used)
+            return self.start(y, u)
+        return self._accept(x, used | waiting)
 
     def _accept(self, x: Array, used: Any) -> Array:
         self.skipped = tuple(
@@ -107,6 +134,11 @@ class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_
             "u": self._u,
             "streak": self._screen.streak,
             "previous": self._screen.previous,
+            "following": self._screen.following,
+            "unread": self._unread,
+            "E": self.model.disturbance.E,
+            "D": self.model.disturbance.D,
+            **{f"readings.{k}": getattr(self._readings, k) for k in Readings.STATE},
             **{
                 f"window.{k}": np.array([getattr(step, k) for step in window]) for k in Step._fields
             },
@@ -115,6 +147,10 @@ class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_
     def _restore(self, saved: Mapping[str, Array]) -> None:
         self.x0, self._P, self._u = saved["x"], saved["P"], saved["u"]
         self._screen.streak, self._screen.previous = saved["streak"], saved["previous"]
+        self._screen.following = saved["following"].astype(bool)
+        self._unread = saved["unread"].astype(bool)
+        for name in Readings.STATE:
+            setattr(self._readings, name, saved[f"readings.{name}"])
         self._filter.window.clear()
         self._filter.window.extend(map(Step, *(saved[f"window.{k}"] for k in Step._fields)))
 
@@ -126,15 +162,25 @@ def _require_detectable(model: OffsetFreeModel, disturbance: str) -> None:
     scale = np.concatenate([np.ones(identified.latent_size), identified.output_scaler.scale])
     A = model.advance_jacobians(x, identified.input_scaler.mean)[0] * scale / scale[:, None]
     C = model.measure_jacobian(x)[1] * scale / identified.output_scaler.scale[:, None]
-    for pole in np.linalg.eigvals(A):
+    tested = np.append(model.delayed_inputs < 0, np.ones(len(C), dtype=bool))  # registers empty
+    A, C = A[np.ix_(tested, tested)], C[:, tested]
+    for pole in np.unique(np.linalg.eigvals(A)):
         pencil = np.vstack([pole * np.eye(len(A)) - A, C])
-        if abs(pole) > 1 - 1e-9 and np.linalg.matrix_rank(pencil, tol=1e-9) < len(A):
+        if abs(pole) > 1 - 1e-9 and not _has_full_rank(pencil):
             if disturbance == "output" and abs(pole - 1) < 1e-6:
                 raise ValueError(
                     "the model integrates, so an output disturbance is undetectable beside its "
-                    'state; set disturbance = "state" in [estimator]'
+                    'state; set disturbance = "auto" or disturbance = "state" in [estimator]'
                 )
             raise ValueError(
                 f"the model is undetectable: no output shows its mode at {pole:.4g}; "
-                'identify it with fewer states or more outputs, or with disturbance = "output"'
+                'identify it with fewer states or more outputs, or with disturbance = "auto"'
             )
+
+
+def _has_full_rank(pencil: Array) -> bool:
+    """As it is, or with the outputs and then the states scaled, as SI units can need."""
+    size = pencil.shape[1]
+    scaled = np.vstack([pencil[:size], unit_rows(pencil[size:])])
+    scaled = scaled / np.maximum(np.linalg.norm(scaled, axis=0), 1e-4)
+    return any(np.linalg.matrix_rank(matrix, tol=1e-9) == size for matrix in (pencil, scaled))

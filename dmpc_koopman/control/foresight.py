@@ -1,6 +1,7 @@
 """How well a model predicts over a controller's horizon, with the estimator running."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from dmpc_koopman.control.estimator import Estimator
 from dmpc_koopman.control.offset_free import OffsetFreeModel
 from dmpc_koopman.control.problem import EstimatorSettings, Problem
 from dmpc_koopman.data.log import Log
+from dmpc_koopman.data.rates import bridged, own_readings
 from dmpc_koopman.identify.dataset import as_logs, stretches
 from dmpc_koopman.identify.scoring import Score
 from dmpc_koopman.models.model import Model
@@ -25,7 +27,8 @@ def score_horizon(
     """The errors of predictions 1 to ``horizon`` steps ahead, as (horizon, outputs) arrays.
 
     A Kalman filter follows the logs, and a prediction starts from each of its estimates, as in
-    the controller. Of long logs, the first 20,000 samples are used.
+    the controller. Of long logs, the first 20,000 samples are used. A slow output is scored at its
+    readings only.
 
     Args:
         estimator: A study's ``estimator``; by default the paper's tuning.
@@ -41,10 +44,12 @@ def score_horizon(
     augmented = OffsetFreeModel(model, problem)
     kalman, runs, room = Estimator(augmented, problem, "kalman"), [], _MOST_SAMPLES
     for log in as_logs(logs):
-        log = log.select(model.inputs, model.outputs).resample(model.sample_time)
+        log = _without_repeats(log.select(model.inputs, model.outputs), model)
+        log = log.resample(model.sample_time)
+        filled = bridged(log.y)
         for rows in stretches(log):
             if len(run := log[rows][:room]):
-                runs.append(_predictions(augmented, kalman, run, horizon))
+                runs.append(_predictions(augmented, kalman, run, filled[rows.start], horizon))
                 room -= len(run)
     if not runs:
         raise ValueError("the logs hold no complete sample to start a prediction from")
@@ -52,11 +57,17 @@ def score_horizon(
     return Score.of(model.outputs, predicted, measured)
 
 
+def _without_repeats(log: Log, model: Model) -> Log:
+    """The log without the values that only hold, or join up, the slow outputs' readings."""
+    slow = [name in model.reading_intervals for name in model.outputs]
+    return replace(log, y=np.where(slow, own_readings(log).y, log.y)) if any(slow) else log
+
+
 def _predictions(
-    model: OffsetFreeModel, kalman: Estimator, run: Log, horizon: int
+    model: OffsetFreeModel, kalman: Estimator, run: Log, y0: Array, horizon: int
 ) -> tuple[Array, Array]:
     """Predicted and measured outputs, as (starts, horizon, outputs)."""
-    x = np.hstack([kalman.start(run.y[0]), *map(kalman.make_step, run.y[1:], run.u)]).T
+    x = np.hstack([kalman.start(y0, run.u[0]), *map(kalman.make_step, run.y[1:], run.u)]).T
     u = np.pad(run.u, ((0, horizon), (0, 0)), mode="edge")
     y = np.pad(run.y, ((0, horizon), (0, 0)), constant_values=np.nan)
     predicted = []

@@ -8,10 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dmpc_koopman._common import Array, as_vector, suggestion
+from dmpc_koopman.control.disturbance import disturbance_model, output_matrix
 from dmpc_koopman.control.prediction import Linearisation, PredictionModel
 from dmpc_koopman.control.problem import Problem
+from dmpc_koopman.control.readings import reading_periods
 from dmpc_koopman.export import symbolic
 from dmpc_koopman.models.model import Model
+from dmpc_koopman.models.modes import dead_steps, delayed_inputs
 
 
 class OffsetFreeModel(PredictionModel):
@@ -20,7 +23,9 @@ class OffsetFreeModel(PredictionModel):
         z⁺ = f(z, u) + E d        d⁺ = d        y = h(z) + D d
 
     An estimator that follows d removes steady offsets between model and plant. The study's
-    ``estimator.disturbance`` is "output" for E = 0, D = I, or "state" for E = C⁺, D = 0.
+    ``estimator.disturbance`` is "output" for E = 0, D = I, or "state" for E = C⁺, D = 0. With
+    "auto", d pushes the slow mode of each output that integrates or is unstable, and is an output
+    disturbance for the others.
 
     The model is rescaled to the study's sample time, and is set up. Its signals keep the order of
     the identified model.
@@ -30,11 +35,13 @@ class OffsetFreeModel(PredictionModel):
         _check_names(model, study)
         self.identified = model = model.resample(study.control.sample_time)
         n, p = model.latent_size, len(model.outputs)
-        self._E: Any = np.zeros((n, p))
-        self._D = np.eye(p)
-        if study.estimator.disturbance == "state":
-            C = model.decode_jacobian(model.encode(model.output_scaler.mean))[1]
-            self._E, self._D = np.linalg.pinv(C), np.zeros((p, p))
+        self.delayed_inputs = delayed_inputs(model)
+        self.dead_steps = dead_steps(model.A, _input_matrix(model), output_matrix(model))
+        self.reading_periods = reading_periods(model.outputs, model.reading_intervals, study)
+        moved = self.dead_steps[:, [name in study.inputs for name in model.inputs]]
+        lags = moved.max(axis=1, where=np.isfinite(moved), initial=0) + self.reading_periods - 1
+        self.disturbance = disturbance_model(model, study.estimator.disturbance, lags)
+        self._E, self._D = self.disturbance.E, self.disturbance.D
         self.is_linear, self.typical_inputs = model.is_linear, model.input_scaler.mean
         super().__init__({"z": n, "d": p}, model.inputs, model.outputs)
 
@@ -46,15 +53,35 @@ class OffsetFreeModel(PredictionModel):
         z, d = x[: len(self._E)], x[len(self._E) :]
         return symbolic.decode(self.identified, z) + ca.sparsify(ca.DM(self._D)) @ d
 
-    def initial_state(self, y0: ArrayLike) -> Array:
-        """The state [z, d], as a column, whose output is the measurement ``y0``."""
-        y0 = as_vector(y0, self.identified.outputs, "y0")
-        x = np.concatenate([self.identified.encode(y0), np.zeros(len(y0))])
+    def initial_state(self, y0: ArrayLike, u_prev: ArrayLike | None = None) -> Array:
+        """The state [z, d], as a column, whose output is the measurement ``y0``.
+
+        Shift registers are filled with ``u_prev``, where that is finite.
+        """
+        model = self.identified
+        y0 = as_vector(y0, model.outputs, "y0")
+        z = model.encode(y0)
+        if u_prev is not None:
+            u = model.input_scaler.standardise(as_vector(u_prev, model.inputs, "u_prev"))
+            held = u[self.delayed_inputs]
+            z = np.where((self.delayed_inputs >= 0) & np.isfinite(held), held, z)
+        x = np.concatenate([z, np.zeros(len(y0))])
         return self.shifted(x, y0 - self.measure(x))[:, None]
 
     def shifted(self, x: Array, jump: Array) -> Array:
         """The state with its output moved by ``jump``."""
-        return x + np.concatenate([self._E @ jump, self._D @ jump])
+        return x + self.disturbance.shift @ jump
+
+    def conversion(self, E: Array, D: Array) -> Array:
+        """The matrix that takes a state [z, d] of another disturbance model to this one.
+
+        For a linear model, both states predict the same outputs whatever the inputs.
+        """
+        n, model = len(E), self.identified
+        steady = np.block([[np.eye(n) - model.A, -self._E], [output_matrix(model), self._D]])
+        matrix = np.eye(self.n_x)
+        matrix[:, n:] = np.linalg.solve(steady, np.vstack([-E, D]))
+        return matrix
 
     # The rest take one state, or a batch with one in each row.
 
@@ -82,6 +109,11 @@ class OffsetFreeModel(PredictionModel):
     def linearise(self, x0: Array, u: Array) -> Linearisation:
         x = np.array(list(accumulate(u, self.advance, initial=x0)))
         return Linearisation(x, *self.advance_jacobians(x[:-1], u), *self.measure_jacobian(x))
+
+
+def _input_matrix(model: Model) -> Array:
+    z = model.encode(model.output_scaler.mean)
+    return model.step_jacobians(z, model.input_scaler.mean)[1]
 
 
 def _check_names(model: Model, study: Problem) -> None:

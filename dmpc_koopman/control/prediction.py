@@ -25,6 +25,7 @@ class PredictionModel(do_mpc.model.Model, ABC):
 
     is_linear = False
     typical_inputs: Array  # for a disturbance that has neither been read nor forecast
+    dead_steps: Array | None = None  # (outputs, inputs), where they are known
 
     def __init__(
         self, states: dict[str, int], inputs: Sequence[str], outputs: Sequence[str]

@@ -30,7 +30,7 @@ class EstimatorSettings(Table):
     """The variances are those of standardised signals."""
 
     kind: Literal["kalman", "ekf", "mhe"] = "kalman"
-    disturbance: Literal["output", "state"] = "output"
+    disturbance: Literal["auto", "output", "state"] = "auto"
     horizon: int = Field(10, ge=1, le=200)  # of "mhe"
     process_noise: float = Field(0.1, gt=0)
     measurement_noise: float = Field(0.5, gt=0)

@@ -9,7 +9,7 @@ from dmpc_koopman.models.scaler import Scaler
 _GATE = 5.0  # standard deviations of the innovation
 _PATIENCE = 3  # readings beyond the gate, on one side, that make a jump real
 _ABSURD = 10.0  # training ranges
-_LEAP = 2.0  # training ranges that a measured disturbance may move in one step
+_LEAP = 2.0  # training ranges that a measured disturbance or a slow output may move at once
 
 
 class Screen:
@@ -17,12 +17,25 @@ class Screen:
 
     A reading far from its prediction is skipped. If it stays on that side it is a real jump,
     unless it is both absurdly far and frozen, as the 888.8 of a broken sensor is.
+
+    Args:
+        slow: Sensors whose next reading is too far off to wait for. They get a wider gate.
+        ramps: Outputs that a load makes ramp. After a jump, their readings are used until the
+            prediction has caught up, or the estimator would never learn the rate.
     """
 
-    def __init__(self, scaler: Scaler, valid: Array) -> None:
+    def __init__(
+        self,
+        scaler: Scaler,
+        valid: Array,
+        slow: NDArray[np.bool_] | bool = False,
+        ramps: NDArray[np.bool_] | bool = False,
+    ) -> None:
         span = self._span = scaler.high - scaler.low  # inf for a model made elsewhere
         self._absurd = _ABSURD * np.where(np.isfinite(span), span, 6 * scaler.scale)
-        self._least_gate, self._valid = scaler.scale, valid
+        self._least_gate = np.where(slow, np.minimum(_LEAP * span, self._absurd), scaler.scale)
+        self._valid, self._ramps = valid, ramps
+        self.following = np.zeros(len(span), dtype=bool)
         self.streak = np.zeros(len(span))  # signed count of readings beyond the gate
         self.previous = np.full(len(span), np.nan)
 
@@ -41,10 +54,13 @@ class Screen:
         broken = (np.abs(error) > self._absurd) & (
             np.abs(error + predicted - self.previous) <= 1e-3 * np.abs(error)
         )
+        self.following = self.following & (~possible | (far & ~broken))
+        far, side = far & ~self.following, side * ~self.following
         self.streak = side + self.streak * (~possible | ((self.streak * side > 0) & ~broken))
         self.previous = np.where(possible, y, self.previous)
         jumped = np.abs(self.streak) >= _PATIENCE
         self.streak[jumped] = 0
+        self.following |= jumped & self._ramps
         return possible & (~far | jumped), error * jumped
 
     def given(self, w: Array, last: Array) -> NDArray[np.bool_]:

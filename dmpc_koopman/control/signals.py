@@ -116,6 +116,7 @@ class Output(Signal):
     """A measured output. A reading outside ``valid`` is a sensor fault."""
 
     valid: tuple[_Limit, _Limit] = (-inf, inf)
+    reading_interval: float | None = Field(None, gt=0)  # seconds; by default the model's
 
     def quantities(self) -> dict[str, float | Schedule]:
         limits = {"min": self.min, "max": self.max}

@@ -1,6 +1,6 @@
 """Running a plant, in open loop for data and in closed loop with a controller."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from time import perf_counter
 
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.controller import Controller, StepStatus
 from dmpc_koopman.control.problem import Problem
+from dmpc_koopman.control.readings import reading_periods
 from dmpc_koopman.control.schedule import at
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.simulation.interrupts import uninterrupted
@@ -27,7 +28,7 @@ class Trajectory:
     disturbances: Array  # the measured ones
     stuck: NDArray[np.bool_]  # True where a fault set the input
     y: Array  # true outputs; one row more than u
-    measured: Array
+    measured: Array  # NaN between the readings of a slow output
     statuses: list[StepStatus]
     seconds: Array  # what each controller step took
 
@@ -52,11 +53,14 @@ def closed_loop(
     problem: Problem,
     scenario: Scenario,
     typical: Array,
+    reading_intervals: Mapping[str, float] | None = None,
 ) -> Trajectory:
     """The controller is told which input was really applied, and of faults that are ``known``.
 
     Args:
         typical: The inputs before the first step, then the disturbances, unless the study says.
+        reading_intervals: The seconds between the readings of slow outputs, unless the study
+            says. By default they are those of the controller's model.
     """
     inputs, outputs = list(problem.inputs), list(problem.outputs)
     usual = dict(zip(problem.model_inputs, typical, strict=True))
@@ -66,12 +70,16 @@ def closed_loop(
     random = np.random.default_rng([scenario.seed, 1])  # apart from the step tests' noise
     stuck_at, w = scenario.stuck(inputs), _disturbances(problem, scenario, usual)
     du, dy = scenario.added(problem.model_inputs), scenario.added(outputs)
+    if reading_intervals is None and isinstance(controller, Controller):
+        reading_intervals = controller.model.reading_intervals
+    periods = reading_periods(outputs, reading_intervals or {}, problem)
 
     u = [np.array([scenario.initial_inputs.get(name, usual[name]) for name in inputs])]
     y, measured, statuses, seconds = [simulation.y + dy[0]], [], [], []
     for k in range(scenario.steps):
         _announce_faults(controller, scenario, k)
-        measured.append(scenario.reading(k, outputs, random.normal(y[k], deviation)))
+        sensed = scenario.reading(k, outputs, random.normal(y[k], deviation))
+        measured.append(np.where(k % periods < 1, sensed, np.nan))
         knows_all = isinstance(controller, PerfectController)
         seen = np.concatenate([simulation.state, du[k], dy[k]]) if knows_all else measured[k]
         with uninterrupted():

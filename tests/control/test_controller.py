@@ -53,9 +53,9 @@ def test_the_kalman_gain_settles_at_the_riccati_solution():
     np.testing.assert_allclose(estimator.make_step([21], [0]), P @ C.T / (C @ P @ C.T + 0.5))
 
 
-def test_an_integrating_model_is_refused_with_a_remedy_that_works():
+def test_an_output_disturbance_on_an_integrator_is_refused_with_a_remedy_that_works():
     with pytest.raises(ValueError, match=r'undetectable.*disturbance = "state"'):
-        dk.Controller(heater_model(pole=1.0), heater_study())
+        dk.Controller(heater_model(pole=1.0), heater_study(estimator={"disturbance": "output"}))
     study = heater_study(estimator={"disturbance": "state"})
     T, _, _ = regulate(dk.Controller(heater_model(pole=1.0), study), 400)
     assert T[-1] == pytest.approx(40, abs=1e-2)
