@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import deepcopy
+from dataclasses import replace
 from math import inf
 
 import numpy as np
@@ -11,10 +12,12 @@ from numpy.random import Generator
 from torch import Tensor
 
 from dmpc_koopman.identify.dataset import Dataset, Windows
+from dmpc_koopman.identify.kinds.koopman.baseline import Baseline
 from dmpc_koopman.identify.kinds.koopman.modules import Koopman, rollout, to_array, to_tensor
+from dmpc_koopman.identify.kinds.koopman.sampling import start_probabilities
 from dmpc_koopman.identify.options import KoopmanOptions, NonlinearKoopmanOptions
 from dmpc_koopman.identify.progress import Report
-from dmpc_koopman.identify.validation import Fit, folds, validate
+from dmpc_koopman.identify.validation import Fit, errors_of, folds, validate
 from dmpc_koopman.models.model import Model
 
 _CHECK_EVERY = 25  # steps between validations
@@ -28,18 +31,34 @@ def fit_koopman(data: Dataset, options: KoopmanOptions, seed: int, report: Repor
     """Train until held-out blocks stop improving, then settle on all the data.
 
     A short log cannot spare its validation samples for good, so the best model so far takes
-    them in while the learning rate falls to zero.
+    them in while the learning rate falls to zero. If an input seldom moves, those blocks may hold
+    much of what is known about it, so settling takes as many steps as the search did.
+
+    A linear network with ``skip`` must clearly beat N4SID in validation, and fit long runs as well
+    as it does. A nonlinear one must do the latter if an input seldom moves. Otherwise the result
+    is N4SID's model, and ``info["solution"]`` is ``"n4sid"`` and not ``"network"``.
     """
-    rng = np.random.default_rng(seed)
+    rng, fold = np.random.default_rng(seed), folds(data)[0]
+    nonlinear = isinstance(options, NonlinearKoopmanOptions)
+    rare_moves = start_probabilities(data, options.window) is not None
+    compared = rare_moves if nonlinear else options.skip
+    baseline = Baseline.fitted(data, fold, options, seed) if compared else None
     with _training_mode():
         module = Koopman(data.u.shape[1], data.y.shape[1], options, rng)
         trainer = _Trainer(module, options, rng, report)
-        fold = folds(data)[0]
         best_step, _ = trainer.search(fold.training, fold.validation)
-        errors = validate(_as_model(module, data, options), fold.validation)
-        trainer.settle(data, round(_SETTLING * best_step))
-    model = _as_model(module, data, options)
-    return Fit(model.noting(best_step=best_step, steps_taken=trainer.taken), [errors])
+        model = _as_model(module, data, options)
+        errors = validate(model, fold.validation)
+        promising = baseline is None or nonlinear or baseline.loses_validation(model)
+        if promising:
+            trainer.settle(data, trainer.taken if rare_moves else round(_SETTLING * best_step))
+            model = _as_model(module, data, options)
+    solution = "network"
+    if baseline is not None and not (promising and baseline.loses_long_runs(model)):
+        solution = "n4sid"
+        model, errors = replace(baseline.model, kind=model.kind), baseline.errors()
+    notes = {"solution": solution, "best_step": best_step, "steps_taken": trainer.taken}
+    return Fit(model.noting(**notes), [errors])
 
 
 def _as_model(module: Koopman, data: Dataset, options: KoopmanOptions) -> Model:
@@ -104,7 +123,7 @@ class _Trainer:
                 mean.lerp_(weight.detach(), max(1 / step, 1 / _CHECK_EVERY))
             if step % _CHECK_EVERY and step < options.steps:
                 continue
-            error = self._error(validation)
+            error = self._error(training, validation)
             if error < best_error:
                 best_step, best_error = step, error
                 best_state = deepcopy((self.average.state_dict(), self.adam.state_dict()))
@@ -127,8 +146,10 @@ class _Trainer:
     def _steps(self, data: Dataset, schedule: np.ndarray) -> Iterator[int]:
         """Take one step for each factor on the learning rate, and yield its number."""
         options, starts = self.options, data.starts()
+        chances = start_probabilities(data, options.window)
         for step, factor in enumerate(schedule, start=1):
-            windows = data.windows(self.rng.choice(starts, options.batch_size), options.window)
+            drawn = self.rng.choice(starts, options.batch_size, p=chances)
+            windows = data.windows(drawn, options.window)
             self.adam.param_groups[0]["lr"] = float(factor) * options.learning_rate
             self.adam.zero_grad()
             (
@@ -142,10 +163,14 @@ class _Trainer:
             yield step
 
     @torch.no_grad()
-    def _error(self, windows: Windows) -> float:
+    def _error(self, data: Dataset, windows: Windows) -> float:
+        """The square of ``Errors.fair``, for the averaged weights."""
         u, y = _by_sample(windows)
         A, B = self.average.dynamics()
         z = rollout(A, B, self.average.encoder(y[0]), u)
+        if data.feedback:
+            predicted = to_array(self.average.decoder(z)).swapaxes(0, 1)
+            return errors_of(predicted, windows).fair(data) ** 2
         return float(_mean_square(self.average.decoder(z[1:]), y[1:]))
 
     def _diverged(self) -> ValueError:
