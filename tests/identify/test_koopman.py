@@ -110,7 +110,7 @@ def test_logs_too_broken_for_n4sid_still_give_a_network():
 
 def test_the_paper_preset_is_never_replaced():
     model = fitted([lags(steps(400, 2))], preset="paper", steps=2)
-    assert model.info["solution"] == "network" and model.latent_size == 26
+    assert model.info["solution"] == "network" and not model.encoder.is_affine
 
 
 def test_a_rich_step_test_is_sampled_evenly_and_keeps_its_nonlinear_network():
