@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any
 from dmpc_koopman._common import PathLike
 from dmpc_koopman._parallel import Workers
 from dmpc_koopman.identify.progress import Report, reporting
+from dmpc_koopman.models.evidence import ModelWarning
 from dmpc_koopman.report.answer import answer
 from dmpc_koopman.report.page import write_report
 from dmpc_koopman.study.file import Study
@@ -25,7 +27,8 @@ def run_study(
 
     The folder ``out`` gets the models, trajectories, figures and ``report.html``, all at the very
     end: an interrupted run leaves earlier results whole. Models whose data and settings have not
-    changed are taken from ``out/.cache``.
+    changed are taken from ``out/.cache``. Each finding about the models draws one
+    ``ModelWarning``.
 
     Args:
         workers: A number of processes or a Dask scheduler's address; by default every core.
@@ -43,6 +46,8 @@ def run_study(
         content = {**summary(results), "answer": answer(results), "files": files}
         (stage / "results.json").write_text(json.dumps(content, indent=2), encoding="utf-8")
         _publish(stage, out, files)
+    for text in results.findings:
+        warnings.warn(text, ModelWarning, stacklevel=2)
     return content
 
 

@@ -7,7 +7,7 @@ import warnings
 
 import typer
 
-from dmpc_koopman.cli import logs, models, studies
+from dmpc_koopman.cli import design, logs, models, studies
 
 app = typer.Typer(
     help="From plant logs to economic model predictive control.",
@@ -19,7 +19,7 @@ app = typer.Typer(
 for command in (
     studies.demo,
     logs.inspect,
-    logs.design,
+    design.design,
     models.identify,
     models.score,
     models.export,

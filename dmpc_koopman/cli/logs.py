@@ -1,13 +1,10 @@
-"""Commands that look at logs, and plan the next one."""
+"""The command that looks at a log."""
 
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-import dmpc_koopman as dk
-from dmpc_koopman._common import replacing
-from dmpc_koopman._csv import write_csv
 from dmpc_koopman.cli import shared
 
 
@@ -73,32 +70,3 @@ def _describe(found: Any) -> None:
         "Suggested sample time:",
         f"{seconds:g} s" if seconds else f"{found.suggested_multiple} rows",
     )
-
-
-def design(
-    study: Annotated[Path, typer.Argument(help="A study file, whose inputs have min and max.")],
-    duration: Annotated[float, typer.Option(min=0, help="Seconds that the test lasts.")] = 3600,
-    hold: Annotated[
-        float | None,
-        typer.Option(help="Typical seconds between an input's steps. Default: a quarter horizon."),
-    ] = None,
-    seed: Annotated[int, typer.Option(min=0, help="Another seed gives another plan.")] = 0,
-    out: Annotated[Path, typer.Option("--out", "-o", help="The CSV file.")] = Path("plan.csv"),
-    json: shared.Json = False,
-) -> None:
-    """Plan a step test within a study's input and rate limits, with one row a control step."""
-    from dmpc_koopman.study.plan import step_plan
-
-    shared.refuse_to_overwrite(out, [study])
-    loaded = dk.load_study(study)
-    names, step = list(loaded.inputs), loaded.control.sample_time
-    plan = step_plan(loaded, names, duration, step, hold, seed)
-    with replacing(out) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-        write_csv(file, ["time", *names], ([k * step, *u] for k, u in enumerate(plan)))
-    if json:
-        shared.print_json(
-            {"file": str(out), "rows": len(plan), "sample_time": step, "inputs": names}
-        )
-    else:
-        print(f"Wrote {len(plan)} rows, {step:g} s apart, to {out}.")
-        print("The plan knows nothing of the outputs' limits, so watch them during the test.")

@@ -9,7 +9,10 @@ import typer
 
 import dmpc_koopman as dk
 from dmpc_koopman.cli import shared
+from dmpc_koopman.cli.known import known_tables
 from dmpc_koopman.identify.options import check_options
+
+_HORIZON = 60
 
 _Logs = Annotated[list[Path], typer.Argument(help="One or more logs of the same signals.")]
 ModelFile = Annotated[Path, typer.Argument(help="A model file (.npz).")]
@@ -23,7 +26,7 @@ def identify(
     kind: Annotated[
         str,
         typer.Option(
-            help="auto, n4sid, edmd, koopman-linear, koopman-nonlinear or koopman-bilinear."
+            help="auto, pem, n4sid, edmd, koopman-linear, koopman-nonlinear or koopman-bilinear."
         ),
     ] = "auto",
     sample_time: Annotated[
@@ -34,13 +37,32 @@ def identify(
         list[str] | None,
         typer.Option(metavar="KEY=VALUE", help="An option of the kind, such as order=4."),
     ] = None,
+    known: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="OUTPUT.FACT=VALUE",
+            help="What is known, such as level.integrating=true, C.nonnegative=true, "
+            "T.no_effect=pump, T.gain.heater=positive or T.dead_time.heater=[20,40]. "
+            "May be repeated.",
+        ),
+    ] = None,
     out: Annotated[Path, typer.Option("--out", "-o", help="The model file.")] = Path("model.npz"),
+    plot: Annotated[
+        Path | None, typer.Option(help="Draw the step responses in this .png, .svg or .pdf file.")
+    ] = None,
     read: shared.Read = None,
     workers: shared.Workers = None,
     json: shared.Json = False,
 ) -> None:
-    """Fit a model to logs, and save it."""
+    """Fit a model to logs, save it, and show how far each effect is known."""
+    from dmpc_koopman.report.response_figure import check_picture_format, save_response_figures
+    from dmpc_koopman.study.effects import Effects
+    from dmpc_koopman.study.findings import without_model_warnings
+
     shared.refuse_to_overwrite(out, logs)
+    if plot:
+        check_picture_format(plot)
+        shared.refuse_to_overwrite(plot, [*logs, out])
     driving = [*shared.names(inputs), *shared.names(disturbances)]
     with shared.reading():
         train = [
@@ -48,50 +70,100 @@ def identify(
         ]
     options = shared.pairs(option)
     check_options(kind, options)
-    model = dk.identify(
-        train,
-        kind,
-        sample_time=sample_time,
-        seed=seed,
-        workers=shared.worker_choice(workers),
-        **options,
-    )
-    model.save(out)
-    analysis, fit = dk.analyse(model), dk.score(model, train)
-    if json:
-        facts = {"file": str(out), "kind": model.kind, "latent_size": model.latent_size}
-        shared.print_json(
-            facts
-            | {"analysis": asdict(analysis), "training_score": asdict(fit), "info": model.info}
+    with without_model_warnings():
+        model = dk.identify(
+            train,
+            kind,
+            sample_time=sample_time,
+            known=known_tables(known or [], train[0].inputs, train[0].outputs),
+            seed=seed,
+            workers=shared.worker_choice(workers),
+            **options,
         )
+    model.save(out)
+    effects = Effects.of(model)
+    plots = [str(path) for path in save_response_figures(effects, plot)] if plot else []
+    if json:
+        shared.print_json({"file": str(out), **_facts(effects, train), "plots": plots})
         return
-    facts = {name: getattr(analysis, name) for name in ("stable", "controllable", "observable")}
     print(f"Saved {model!r} as {out}.")
+    _describe(effects, train)
+    if plots:
+        print(f"The step responses are in {plots[0]}{f' to {plots[-1]}' * (len(plots) > 1)}")
+
+
+def _facts(effects: Any, train: list[Any]) -> dict[str, Any]:
+    from dmpc_koopman.study.accuracy import free_score
+
+    model, ahead = effects.model, None
+    if effects.runaways:
+        steps, found = _ahead(model, train)
+        ahead = {"steps": steps, **asdict(found)}
+    return {
+        "kind": model.kind,
+        "latent_size": model.latent_size,
+        "analysis": asdict(dk.analyse(model)),
+        "training_score": asdict(free_score(model, train)),
+        "training_score_ahead": ahead,
+        "info": model.info,
+        **effects.summary(),
+        "findings": [finding._asdict() for finding in effects.usual.findings],
+    }
+
+
+def _describe(effects: Any, train: list[Any]) -> None:
+    from dmpc_koopman.report.response_table import pair_notes, pair_rows
+    from dmpc_koopman.study.accuracy import free_score
+
+    model, analysis = effects.model, dk.analyse(effects.model)
+    facts = {name: getattr(analysis, name) for name in ("stable", "controllable", "observable")}
     print("It is", ", ".join(name if fact else f"not {name}" for name, fact in facts.items()) + ".")
-    print("Running freely through its own training data:")
+    if effects.runaways:
+        steps, fit = _ahead(model, train)
+        print("A free run of an integrating or unstable model drifts off, however good it is.")
+        print(f"Predicting its own training data {steps} steps ahead of a Kalman filter:")
+    else:
+        fit = free_score(model, train)
+        print("Running freely through its own training data:")
     shared.print_table(["Output", "MAE", "RMSE", "Fit, %"], _rows(fit))
+    print("Step responses:", *shared.aligned(pair_rows(effects)), *pair_notes(effects), sep="\n")
+    for finding in effects.usual.findings:
+        print(f"Warning: {finding.text}.")
+
+
+def _ahead(model: Any, logs: list[Any]) -> tuple[int, Any]:
+    from dmpc_koopman.study.accuracy import fair_horizon, score_ahead
+
+    steps = fair_horizon(model, _HORIZON)
+    return score_ahead(dk.score_horizon(model, logs, steps), steps)
 
 
 def score(
     model: ModelFile,
     logs: _Logs,
-    horizon: Annotated[int, typer.Option(min=1, max=2000, help="Steps to predict ahead.")] = 60,
+    horizon: Annotated[
+        int, typer.Option(min=1, max=2000, help="Steps to predict ahead.")
+    ] = _HORIZON,
     read: shared.Read = None,
     json: shared.Json = False,
 ) -> None:
     """Judge a model on logs: running freely, and ahead of a Kalman filter."""
+    from dmpc_koopman.study.accuracy import free_score
+
     loaded = dk.load_model(model)
     with shared.reading():
         test = [
             dk.read_log(path, loaded.inputs, loaded.outputs, **shared.pairs(read)) for path in logs
         ]
-    free, ahead = dk.score(loaded, test), dk.score_horizon(loaded, test, horizon)
+    free, ahead = free_score(loaded, test), dk.score_horizon(loaded, test, horizon)
     if json:
         shared.print_json({"free_run": asdict(free), "horizon": asdict(ahead)})
         return
     header = ["Output", "MAE", "RMSE", "Fit, %", "RMSE 1 step ahead", f"RMSE {horizon} steps ahead"]
     rows = zip(_rows(free), ahead.rmse[0], ahead.rmse[-1], strict=True)
     shared.print_table(header, ([*row, first, last] for row, first, last in rows))
+    if not all(dk.step_responses(loaded).settles):
+        print("The model integrates or is unstable, so judge it by the steps ahead alone.")
 
 
 def export(

@@ -36,3 +36,38 @@ def step_test(
         levels = random.permutation(np.linspace(low, high, count))
         columns.append(levels[np.searchsorted(ends / ends[-1], np.arange(samples) / samples)])
     return np.column_stack(columns)
+
+
+def square_wave(
+    samples: int,
+    hold: float,
+    reach: tuple[float, float],
+    rate: float,
+    balanced: bool,
+    random: np.random.Generator,
+) -> Array:
+    """Departures from a usual value: pulses up and down in turn, of about ``hold`` samples.
+
+    Two levels tell the most in a given time. The wave starts and ends at zero.
+
+    Args:
+        reach: How far it may go down and up.
+        rate: The most that it may change in one sample.
+        balanced: Whether each pulse is undone by the next, which brings a level back.
+
+    >>> wave = square_wave(100, 10, (2, 5), np.inf, True, np.random.default_rng(0))
+    >>> float(wave.max()), float(wave.sum())
+    (2.0, 0.0)
+    """
+    count, repeats = max(round(samples / hold / 2), 1), 2 if balanced else 1
+    ends = np.cumsum(random.uniform(0.3, 1.7, 2 * count // repeats))
+    ends = np.round(ends / ends[-1] * ((samples - 2) // repeats)).astype(int)
+    lengths = np.repeat(np.diff(ends, prepend=0), repeats)
+    down, up = (min(reach),) * 2 if balanced else reach
+    pulses = [np.zeros(1)]
+    for turn, length in enumerate(lengths, start=int(random.integers(2))):
+        middles = np.arange(length) + 0.5
+        ramps = rate * np.minimum(middles, length - middles)
+        pulses.append(np.minimum(ramps, up) if turn % 2 else -np.minimum(ramps, down))
+    wave = np.concatenate(pulses)
+    return np.pad(wave, (0, samples - len(wave)))

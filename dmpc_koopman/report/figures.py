@@ -42,7 +42,11 @@ def fit_figure(results: Results, log: Log) -> Figure:
         ax.plot(time.shown, measured, color="black", linewidth=1, label=label)
     for i, (name, identified) in enumerate(results.models.items()):
         style = {"linestyle": _DASHES[i % len(_DASHES)], **_line(results, name)}
-        for ax, predicted in zip(axes, free_run(identified.model, log).T, strict=True):
+        with np.errstate(over="ignore", invalid="ignore"):
+            run = free_run(identified.model, log)
+        if identified.effects.runaways:
+            run = _while_near(run, log.y)
+        for ax, predicted in zip(axes, run.T, strict=True):
             ax.plot(time.shown, predicted, **style)
     return _with_legend(figure)
 
@@ -94,6 +98,12 @@ def inputs_figure(results: Results, plant: str) -> Figure:
     for ax, name in zip(axes[len(study.model_inputs) :], tariffs, strict=True):
         ax.set(title=f"Price of {name}, for each unit and step", ylabel=study.currency or "Price")
     return _with_legend(figure)
+
+
+def _while_near(run: Array, measured: Array) -> Array:
+    """The run without the parts that have drifted so far that they would hide the measurements."""
+    low, high = np.fmin.reduce(measured), np.fmax.reduce(measured)
+    return np.where((2 * low - high <= run) & (run <= 2 * high - low), run, np.nan)
 
 
 class _Time(NamedTuple):

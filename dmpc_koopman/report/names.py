@@ -5,6 +5,7 @@ from dmpc_koopman.study.file import Study
 from dmpc_koopman.study.results import Results
 
 _KINDS = {
+    "pem": "Prediction-error",
     "n4sid": "N4SID",
     "koopman-linear": "Linear Koopman",
     "koopman-nonlinear": "Nonlinear Koopman",

@@ -9,8 +9,11 @@ from matplotlib.figure import Figure
 from dmpc_koopman import __version__
 from dmpc_koopman.report import figures, tables
 from dmpc_koopman.report.answer import answer
-from dmpc_koopman.report.names import plant_label
+from dmpc_koopman.report.names import model_label, plant_label
+from dmpc_koopman.report.response_figure import response_figures
+from dmpc_koopman.report.response_table import pair_notes, pair_rows
 from dmpc_koopman.report.style import styled
+from dmpc_koopman.study.effects import Effects
 from dmpc_koopman.study.results import Results
 
 _MOST_FITS = 4
@@ -41,6 +44,18 @@ def write_report(results: Results, folder: Path) -> None:
             }
             for name in (scenario.plants if scenario else ())
         ]
+        responses = [
+            {
+                "title": model_label(results, name),
+                "images": [
+                    embed(figure, f"{name}-responses-{part}")
+                    for part, figure in enumerate(response_figures(m.effects), start=1)
+                ],
+                "table": _pair_table(m.effects),
+                "notes": list(pair_notes(m.effects)),
+            }
+            for name, m in results.models.items()
+        ]
         horizon = embed(figures.horizon_figure(results), "horizon")
     environment = Environment(
         loader=PackageLoader("dmpc_koopman.report", "."), autoescape=True, undefined=StrictUndefined
@@ -50,13 +65,20 @@ def write_report(results: Results, folder: Path) -> None:
         answer=answer(results),
         study=results.study,
         model_tables=[
+            *tables.ahead_tables(results),
             tables.accuracy_table(results),
             tables.fit_table(results),
             tables.structure_table(results),
         ],
         fits=fits,
         horizon=horizon,
+        responses=responses,
         plants=plants,
         version=__version__,
     )
     (folder / "report.html").write_text(page, encoding="utf-8")
+
+
+def _pair_table(effects: Effects) -> tables.Table:
+    header, *rows = pair_rows(effects) or [[]]
+    return tables.Table("Gains for one unit of each input. Settling is to within 5 %", header, rows)

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dmpc_koopman.identify.scoring import Score
 from dmpc_koopman.report.names import model_label, with_unit
 from dmpc_koopman.simulation.ledger import breaches
-from dmpc_koopman.study.results import Results, Run
+from dmpc_koopman.study.accuracy import fair_horizon, score_ahead
+from dmpc_koopman.study.results import Identified, Results, Run
 
 NONE = "–"
 _EVENTS = {
@@ -55,11 +57,11 @@ def accuracy_table(results: Results) -> Table:
     first = study.scenario.controllers[0] if study.scenario else next(iter(models))
     one_unit = len({spec.unit for spec in study.outputs.values()}) == 1
     scale = 1.0 if one_unit else models[first].model.output_scaler.scale
-    means = {name: float(np.mean(m.score.mae / scale)) for name, m in models.items()}
+    means = {name: float(np.mean(_free_run(m).mae / scale)) for name, m in models.items()}
     rows = [
         [
             model_label(results, name),
-            *map(number, m.score.mae),
+            *map(number, _free_run(m).mae),
             number(means[name]),
             NONE if name == first else reduction(means[first], means[name]),
         ]
@@ -75,13 +77,31 @@ def fit_table(results: Results) -> Table:
     outputs = results.study.outputs
     header = ["Model", *(f"RMSE of {with_unit(results.study, name)}" for name in outputs)]
     rows = [
-        [model_label(results, name), *map(number, [*m.score.rmse, *m.score.fit])]
+        [model_label(results, name), *map(number, [*_free_run(m).rmse, *_free_run(m).fit])]
         for name, m in results.models.items()
     ]
     caption = (
         "The same runs as RMSE and as fit, where 100 % is exact and 0 % no better than a constant"
     )
     return Table(caption, header + [f"Fit of {name} (%)" for name in outputs], rows)
+
+
+def ahead_tables(results: Results) -> list[Table]:
+    """One table if a model integrates or is unstable, and none otherwise."""
+    study, models = results.study, results.models
+    runaways = [m.model for m in models.values() if m.effects.runaways]
+    if not runaways:
+        return []
+    steps = min(fair_horizon(model, study.control.horizon) for model in runaways)
+    rows = []
+    for name, m in models.items():
+        steps, score = score_ahead(m.horizon_score, steps)
+        rows.append([model_label(results, name), *map(number, [*score.rmse, *score.fit])])
+    caption = (
+        f"Prediction {steps} steps ahead of the Kalman filter. Judge an integrating or unstable "
+        "model by this, as its free run drifts off however good it is, and is left out below"
+    )
+    return [Table(caption, fit_table(results).header, rows)]
 
 
 def structure_table(results: Results) -> Table:
@@ -160,6 +180,13 @@ def operation_table(results: Results, plant: str) -> Table:
         ["", *(model_label(results, run.controller) for run in runs)],
         rows,
     )
+
+
+def _free_run(identified: Identified) -> Score:
+    """Without the outputs that integrate or are unstable."""
+    score, settles = identified.score, identified.effects.usual.settles
+    errors = (np.where(settles, values, np.nan) for values in (score.mae, score.rmse, score.fit))
+    return Score(score.outputs, *errors)
 
 
 def _against_first(values: list[float]) -> list[str]:

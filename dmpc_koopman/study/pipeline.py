@@ -16,7 +16,6 @@ from dmpc_koopman.control.controller import Controller
 from dmpc_koopman.control.foresight import score_horizon
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.identify.progress import Report
-from dmpc_koopman.identify.scoring import score
 from dmpc_koopman.models.analysis import analyse
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.qp.availability import try_solver
@@ -24,10 +23,14 @@ from dmpc_koopman.simulation.ledger import ledger, steady_inputs
 from dmpc_koopman.simulation.loop import closed_loop
 from dmpc_koopman.simulation.perfect import PerfectController, has_exact_model
 from dmpc_koopman.simulation.scenario import PERFECT, Scenario
+from dmpc_koopman.study.accuracy import free_score
 from dmpc_koopman.study.cache import cache_path, cached
+from dmpc_koopman.study.effects import Effects
 from dmpc_koopman.study.file import Study
+from dmpc_koopman.study.findings import without_model_warnings
 from dmpc_koopman.study.results import Identified, Results, Run
 from dmpc_koopman.study.sources import study_logs, study_model, study_plant
+from dmpc_koopman.study.untested import with_untested
 
 T = TypeVar("T")
 Key = tuple[str, int]  # a model's name and the repeat
@@ -55,8 +58,7 @@ def evaluate(study: Study, cache: Path, report: Report, workers: Workers) -> Res
         models[key] = model
     report("Scoring", 0)
     identified = {
-        name: _assess(study, models[name, 0], test or train, name in reused)
-        for name in study.models
+        name: _assess(study, models[name, 0], train, test, name in reused) for name in study.models
     }
     tasks = list(_loops(study, study.scenario, models)) if study.scenario else []
     runs = list(_with_progress("Closed-loop runs", tasks, report, workers))
@@ -116,15 +118,20 @@ def _train(
 ) -> Model:
     start = perf_counter()
     try:
-        model = study_model(study, name, train, progress, workers, repeat)
+        with without_model_warnings():
+            model = study_model(study, name, train, progress, workers, repeat)
     except ValueError as error:
         raise ValueError(f"models.{name}: {error}") from error
     return model.noting(seconds=perf_counter() - start)
 
 
-def _assess(study: Study, model: Model, logs: list[Log], reused: bool) -> Identified:
+def _assess(
+    study: Study, model: Model, train: list[Log], test: list[Log], reused: bool
+) -> Identified:
+    model, logs = with_untested(model, study, train, test), test or train
     ahead = score_horizon(model, logs, study.control.horizon, study.estimator)
-    return Identified(model, analyse(model), score(model, logs), ahead, reused)
+    free = free_score(model, logs)
+    return Identified(model, analyse(model), Effects.of(model), free, ahead, reused)
 
 
 def _loops(study: Study, scenario: Scenario, models: Models) -> Iterator[Callable[[], Run]]:

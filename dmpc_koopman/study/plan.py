@@ -21,7 +21,7 @@ def step_plan(
     """Steps that last a quarter of the horizon, unless ``hold`` says. Rate limits make ramps."""
     control = study.control
     hold = hold or max(control.horizon / 4, 1) * control.sample_time
-    limits = {name: _range(study, name) for name in names}
+    limits = {name: signal_range(study, name) for name in names}
     plan = step_test(limits, round(duration / t_step), hold / t_step, seed)
     for column, name in zip(plan.T, names, strict=True):
         if rate := getattr(study.named[name], "rate_limit", None):
@@ -31,15 +31,20 @@ def step_plan(
     return plan
 
 
-def _range(study: Problem, name: str) -> tuple[float, float]:
+def signal_range(study: Problem, name: str) -> tuple[float, float]:
     """What an input may always do, or what a disturbance is forecast to."""
     if name in study.inputs:
-        return max(_values(study.inputs[name].min)), min(_values(study.inputs[name].max))
+        return narrowest(study.inputs[name].min, study.inputs[name].max)
     if not isinstance(forecast := study.disturbances[name].forecast, Schedule):
         raise ValueError(
             f"disturbances.{name} needs a forecast that varies, for a step test's range"
         )
     return min(forecast.values), max(forecast.values)
+
+
+def narrowest(low: float | Schedule, high: float | Schedule) -> tuple[float, float]:
+    """The range that is within these limits at all times."""
+    return max(_values(low)), min(_values(high))
 
 
 def _values(limit: float | Schedule) -> Sequence[float]:

@@ -1,5 +1,6 @@
 """What a study found, and the files that hold it."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -12,10 +13,14 @@ from dmpc_koopman._csv import write_csv
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.identify.scoring import Score
 from dmpc_koopman.models.analysis import Analysis
+from dmpc_koopman.models.evidence import Finding
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.simulation.loop import Trajectory
 from dmpc_koopman.simulation.scenario import PERFECT
+from dmpc_koopman.study.effects import Effects
 from dmpc_koopman.study.file import Study
+from dmpc_koopman.study.findings import distinct
+from dmpc_koopman.study.untested import findings_of
 
 VERSION = 1
 
@@ -24,9 +29,14 @@ VERSION = 1
 class Identified:
     model: Model
     analysis: Analysis
+    effects: Effects
     score: Score
     horizon_score: Score
     reused: bool  # from an earlier run or a file
+
+    @property
+    def findings(self) -> Sequence[Finding]:
+        return findings_of(self.model)
 
 
 @dataclass(frozen=True)
@@ -65,6 +75,10 @@ class Results:
     @property
     def simulated(self) -> bool:
         return bool(self.study.data and self.study.data.step_tests)
+
+    @property
+    def findings(self) -> list[str]:
+        return distinct({name: m.findings for name, m in self.models.items()})
 
     def on(self, plant: str) -> list[Run]:
         """The runs of the scenario as written on one plant, the baseline's first."""
@@ -114,6 +128,8 @@ def summary(results: Results) -> dict[str, Any]:
             "selection": m.model.info.get("selection"),
             "score": asdict(m.score),
             "horizon_score": asdict(m.horizon_score),
+            **m.effects.summary(),
+            "findings": [finding._asdict() for finding in m.findings],
         }
         for name, m in results.models.items()
     }
@@ -126,6 +142,7 @@ def summary(results: Results) -> dict[str, Any]:
             "data": "simulated" if results.simulated else "logs",
             "scored_on": "test" if results.test else "train",
             "models": models,
+            "findings": results.findings,
             "closed_loop": closed_loop,
         }
     )
