@@ -157,9 +157,9 @@ def day(seed: int) -> list[object]:
     return [seed, *above, models[2].kind, verdict(above[2] <= 5)]
 
 
-def large() -> None:
-    """Memory is the peak of this process and its workers together."""
-    random, samples = np.random.default_rng(0), 20_000
+def large_log(samples: int = 20_000) -> tuple[dk.Log, Array]:
+    """Each of 300 pairs has a lag and a dead time of its own. Returns the gains too."""
+    random = np.random.default_rng(0)
     gains = random.uniform(0.5, 1.5, (15, 20)) * random.choice([-1, 1], (15, 20))
     levels = random.uniform(-1, 1, (samples, 20))
     u = np.take_along_axis(levels, np.cumsum(random.random(levels.shape) < 0.02, axis=0), axis=0)
@@ -167,6 +167,12 @@ def large() -> None:
     for i, j in np.ndindex(gains.shape):
         pole, delay = random.uniform(0.8, 0.97), random.integers(0, 10)
         y[:, i] += lfilter([0] * (1 + delay) + [1 - pole], [1, -pole], gains[i, j] * u[:, j])
+    return dk.Log(u=u, y=y, sample_time=1), gains
+
+
+def large() -> None:
+    """Memory is the peak of this process and its workers together."""
+    log, gains = large_log()
     peak, done, process = [0], threading.Event(), psutil.Process()
 
     def watch() -> None:
@@ -176,14 +182,14 @@ def large() -> None:
 
     threading.Thread(target=watch, daemon=True).start()
     start = perf_counter()
-    model = dk.identify(dk.Log(u=u, y=y, sample_time=1), progress=False)
+    model = dk.identify(log, progress=False)
     seconds, gigabytes = perf_counter() - start, peak[0] / 1e9
     done.set()
     miss = np.abs(dk.step_responses(model).gain.value - gains).max()
     print(
-        f"auto on 20 inputs, 15 outputs and {samples:,} samples: {model.kind} with "
-        f"{model.latent_size} states, gains within {miss:.2g}, {seconds:.0f} s and {gigabytes:.2f} GB; "
-        f"target 300 s and 3 GB: {verdict(seconds < 300 and gigabytes < 3)}"
+        f"auto on 20 inputs, 15 outputs and {len(log):,} samples: {model.kind} with "
+        f"{model.latent_size} states, gains within {miss:.2g}, {seconds:.0f} s and "
+        f"{gigabytes:.2f} GB; target 300 s and 3 GB: {verdict(seconds < 300 and gigabytes < 3)}"
     )
 
 

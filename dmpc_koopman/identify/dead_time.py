@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.identify.coverage import Rows
+from dmpc_koopman.identify.dataset import Dataset
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.network import Network
 
@@ -37,12 +37,12 @@ def registers(wanted: Sequence[Tap], inputs: int) -> Registers:
     return Registers(held, law[:, inputs:], law[:, :inputs], identity[[places[t] for t in wanted]])
 
 
-def with_dead_times(model: Model, dead_times: Rows) -> Model:
-    """The model of the real inputs, from one of inputs that were delayed by these samples.
+def undelayed(model: Model, data: Dataset) -> Model:
+    """The model of the real inputs, from one that was fitted to the record's delayed ones.
 
     A delayed input must have no part in bilinear terms. The registers start at the inputs' mean.
     """
-    if not dead_times.any():
+    if not (dead_times := data.dead_times).any():
         return model
     m, n = len(model.inputs), model.latent_size
     held, shift, fill, select = registers(

@@ -7,6 +7,8 @@ from dmpc_koopman._common import Array
 from dmpc_koopman.identify.dataset import Dataset
 
 _SURE = 5.5  # standard deviations of a correlation, of which some thousands may be tried
+_BUSY = 0.2  # the share of samples in which an input moves
+_ARX_ORDER = 8
 _COLLINEAR = 0.005  # the share of an input's variance that the others leave unexplained
 _OWN_SHARE = 0.1  # of an input's moves, that must not be replies to the outputs
 _REPLY_MEMORIES = (0.1, 2.0, 6.0, 20.0, 60.0, 200.0, np.inf)
@@ -22,11 +24,40 @@ def under_feedback(data: Dataset, innovations: Array) -> list[int]:
     smooth = [lfilter([0, 1], [1, -pole], innovations, axis=0) for pole in (0, 0.8, 0.97)]
     found = []
     for j, move in enumerate(moves.T):
-        busy = np.mean(move != 0) > 0.2
+        busy = np.mean(move != 0) > _BUSY
         news = np.hstack([innovations, *smooth] if busy else smooth)
-        products = (_surprises(move) if busy else move)[:, None] * news
+        products = (_surprises(data.u[:, j]) if busy else move)[:, None] * news
         scores = products.sum(axis=0) / (np.linalg.norm(products, axis=0) + 1e-300)
         found += [j] * bool(np.abs(scores).max() > _SURE)
+    return found
+
+
+def same_sample_effects(data: Dataset) -> list[tuple[int, int]]:
+    """The (output, input) pairs in which the output already shows a move of the same sample.
+
+    A controller also links the two within a sample. But it moves against the effect that follows,
+    and its link is almost free of noise.
+    """
+    rows = data.unbroken(_ARX_ORDER + 1) + _ARX_ORDER
+    (m, p), lags = (data.u.shape[1], data.y.shape[1]), np.arange(_ARX_ORDER + 1)
+    if len(rows) < 3 * len(lags) * (m + 1):
+        return []
+    busy, found = np.mean(_moves(data) != 0, axis=0) > _BUSY, []
+    inputs = data.u[rows[:, None] - lags].reshape(len(rows), -1)
+    for i in (i for i in range(p) if data.periods[i] == 1):
+        y = data.filled[:, i]
+        regressors = np.hstack([inputs, y[rows[:, None] - lags[1:]], np.ones((len(rows), 1))])
+        inverse = np.linalg.pinv(regressors.T @ regressors, 1e-10, hermitian=True)
+        weights = inverse @ (y[rows] @ regressors)
+        noise = np.mean((y[rows] - regressors @ weights) ** 2) + 1e-8
+        scores = weights[:m] / np.sqrt(noise * inverse.diagonal()[:m] + 1e-300)
+        poles = np.append(1, -weights[inputs.shape[1] : -1])
+        for j in np.flatnonzero(np.abs(scores) > _SURE):
+            response = lfilter(weights[j : inputs.shape[1] : m], poles, np.ones(4 * _ARX_ORDER))
+            growth = (response[[3, -1]] / response[0]).min()
+            exact = scores[j] ** 2 > 25 * len(rows)
+            if (growth > 1.1 and not exact) or (growth > 0.5 and not busy[j]):
+                found.append((i, int(j)))
     return found
 
 
@@ -39,6 +70,13 @@ def only_replies(data: Dataset, innovations: Array, feedback: list[int]) -> list
     regressors = np.hstack([*memories, np.ones((len(data.u), 1))])
     shares = _unexplained(data.u[:, feedback], regressors)
     return [j for j, share in zip(feedback, shares, strict=True) if share < _OWN_SHARE]
+
+
+def clearly_moved(data: Dataset, j: int) -> bool:
+    """Whether the input did more than jitter around one value."""
+    u, scaler = data.u[:, j], data.input_scaler
+    wide = scaler.high[j] - scaler.low[j] > 0.05 * abs(scaler.mean[j])
+    return bool(wide and np.mean(np.diff(u) ** 2) < u.var())
 
 
 def collinear(data: Dataset) -> list[list[int]]:
@@ -61,12 +99,10 @@ def _moves(data: Dataset) -> Array:
     return np.where(np.abs(moves) > 1e-9, moves, 0)
 
 
-def _surprises(move: Array, order: int = 5) -> Array:
-    """What an input's earlier moves do not predict, with a setpoint's large kicks cut down."""
-    earlier = np.column_stack(
-        [np.append(np.zeros(lag), move[:-lag]) for lag in range(1, order + 1)]
-    )
-    left = move - earlier @ np.linalg.lstsq(earlier, move)[0]
+def _surprises(u: Array) -> Array:
+    """What an input's own past does not predict, with a setpoint's large kicks cut down."""
+    earlier = u[np.maximum(np.arange(len(u))[:, None] - np.arange(1, _ARX_ORDER + 1), 0)]
+    left = u - earlier @ np.linalg.lstsq(earlier, u)[0]
     limit = 2 * np.quantile(np.abs(left), 0.9)
     return np.clip(left, -limit, limit)
 

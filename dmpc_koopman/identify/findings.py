@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from dmpc_koopman.identify.excitation import collinear, only_replies
+from dmpc_koopman.identify.excitation import clearly_moved, collinear, only_replies
 from dmpc_koopman.identify.kinds.pem import BoxJenkins
 from dmpc_koopman.identify.knowledge import Known
 from dmpc_koopman.models.evidence import Finding
@@ -16,8 +16,18 @@ from dmpc_koopman.models.transients import Transients
 _MOST_LISTED = 8
 
 
-def about_logs(fit: BoxJenkins, known: Mapping[str, Known]) -> list[Finding]:
-    """The inputs whose effects no model could learn from these logs."""
+def about_logs(
+    fit: BoxJenkins,
+    known: Mapping[str, Known],
+    seen: NDArray[np.bool_],
+    negligible: NDArray[np.bool_],
+) -> list[Finding]:
+    """The inputs whose effects no model could learn from these logs.
+
+    Args:
+        seen: The pairs whose response is at some time clearly not zero.
+        negligible: Those whose response over the input's logged range is sure to be small.
+    """
     inputs, findings = fit.data.logs[0].inputs, []
     for group in collinear(fit.data):
         names = tuple(inputs[j] for j in group)
@@ -37,13 +47,14 @@ def about_logs(fit: BoxJenkins, known: Mapping[str, Known]) -> list[Finding]:
     if names := tuple(
         name
         for j, name in enumerate(inputs)
-        if not any(j in model.effects for model in fit.outputs)
+        if not seen[:, j].any()
+        and not (negligible[:, j].all() and clearly_moved(fit.data, j))
         and not all(name in facts.no_effect for facts in known.values())
         and name not in named
     ):
         text = (
-            f"no output shows any effect of {_listed(names)}, which may have moved too little to "
-            "tell; log larger steps, or state no_effect if there is none"
+            f"no output shows a clear effect of {_listed(names)}, which may have moved too little "
+            "to tell; log larger steps, or state no_effect if there is none"
         )
         findings.append(Finding("unmoved", names, text))
     return findings
@@ -54,6 +65,15 @@ def about_model(
 ) -> list[Finding]:
     """``poor`` marks the model's pairs of that grade, and ``uncertain`` the linear fit's."""
     findings = []
+    early = np.zeros(poor.shape, dtype=bool)
+    for i, output in enumerate(fit.outputs):
+        early[i, [j for j, effect in output.effects.items() if (effect.delay or 0) < -0.3]] = True
+    if early.any():
+        text = (
+            f"in the logs {_pairs(model, early)} acts within the same sample, but in a model an "
+            "input acts from the next; check the time stamps, or use a shorter sample time"
+        )
+        findings.append(Finding("timing", _inputs(model, early), text))
     if fit.feedback and model.is_linear and model.kind != "pem":
         names = tuple(model.inputs[j] for j in fit.feedback)
         text = (
@@ -71,6 +91,18 @@ def about_model(
         text = f"the logs leave {_pairs(model, weak)} uncertain; design can plan a further test"
         findings.append(Finding("uncertain", _inputs(model, weak), text))
     return findings
+
+
+def against_the_logs(fit: BoxJenkins, known: Mapping[str, Known]) -> Iterator[Finding]:
+    """A fact with a slip in its sign or unit would otherwise give a wrong model in silence."""
+    for i, (output, facts) in enumerate(known.items()):
+        stated = facts.shapes_dynamics or facts.integrating is False
+        if stated and fit.strain(i) > 30 + 0.05 * fit.fitters[i].readings.count:
+            text = (
+                f"what is known of {output} goes against the logs, which a model without it fits "
+                "far better; check its signs, units and inputs"
+            )
+            yield Finding("knowledge", (), text)
 
 
 def about_knowledge(model: Model, known: Mapping[str, Known], own: Transients) -> list[Finding]:
@@ -122,7 +154,7 @@ def _fixed(facts: Known) -> list[str]:
 
 
 def _inputs(model: Model, pairs: NDArray[np.bool_]) -> tuple[str, ...]:
-    return tuple(model.inputs[j] for j in np.flatnonzero(pairs.any(axis=0)))
+    return tuple(name for name, column in zip(model.inputs, pairs.T, strict=True) if column.any())
 
 
 def _pairs(model: Model, pairs: NDArray[np.bool_]) -> str:

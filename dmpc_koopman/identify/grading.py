@@ -9,9 +9,13 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.identify.findings import about_knowledge, about_logs, about_model
+from dmpc_koopman.identify.findings import (
+    about_knowledge,
+    about_logs,
+    about_model,
+    against_the_logs,
+)
 from dmpc_koopman.identify.kinds.pem import BoxJenkins
-from dmpc_koopman.identify.kinds.pem.realisation import realised
 from dmpc_koopman.identify.kinds.pem.uncertainty import Posterior
 from dmpc_koopman.identify.knowledge import Known
 from dmpc_koopman.models.evidence import GOOD_WIDTH, NEGLIGIBLE, Evidence, Grade
@@ -55,18 +59,23 @@ def graded(model: Model, fit: BoxJenkins, known: Mapping[str, Known], seed: int)
     )
     gain[:, (own.poles == 0) != (linear.poles == 0)] = np.nan  # a slope and a level do not compare
 
-    findings = about_logs(fit, known)
-    unknown = {name for finding in findings for name in finding.inputs}
     ranges = model.input_scaler.high - model.input_scaler.low
     grades = _grades(own.response[:steps] * ranges, response * ranges, gain, durations)
     supported = _grades(
         bands.response[1] * ranges, bands.response[::2] * ranges, bands.figures[::2, 0], durations
     )
-    for i, j in np.ndindex(grades.shape):  # no band is trusted for an input that was not tested
-        if model.inputs[j] in unknown and model.inputs[j] not in known[model.outputs[i]].no_effect:
-            grades[i, j] = "unknown"
+    low, centre, high = bands.response
+    seen = (np.abs(centre) > high - low).any(axis=0)
+    findings = about_logs(fit, known, seen, negligible=supported == "negligible")
+    for finding in findings:
+        for j, name in ((model.inputs.index(name), name) for name in finding.inputs):
+            rows = [i for i, facts in enumerate(known.values()) if name not in facts.no_effect]
+            grades[rows, j] = "unknown"
+            if finding.cause != "unmoved":  # only the model's assumed form would narrow the band
+                for band in (response, gain, dead_time, settling_time):
+                    band[..., rows, j] = np.nan
     findings += about_model(model, fit, poor=grades == "poor", uncertain=supported == "poor")
-    findings += about_knowledge(model, known, own)
+    findings += [*about_knowledge(model, known, own), *against_the_logs(fit, known)]
 
     instants = np.unique(np.linspace(0, steps - 1, _MOST_INSTANTS).round().astype(int))
     instants = np.union1d(instants, np.geomspace(1, steps - 1, _MOST_INSTANTS // 2).astype(int))
@@ -86,7 +95,7 @@ def graded(model: Model, fit: BoxJenkins, known: Mapping[str, Known], seed: int)
         findings=findings,
     )
     draws = zip(*(p.alternatives(ALTERNATIVES, random) for p in posteriors), strict=True)
-    linear_rivals = (realised(outputs, fit.data) for outputs in draws)
+    linear_rivals = (fit.model(outputs) for outputs in draws)
     return replace(model, evidence=evidence, alternatives=(*model.alternatives, *linear_rivals))
 
 
@@ -101,7 +110,7 @@ def _bands(
     response, found = np.empty((3, steps, p, m)), np.empty((3, 3, p, m))
     units = model.output_scaler.scale[:, None] / model.input_scaler.scale
     for i, j in np.ndindex(p, m):
-        pole, duration = linear.poles[i], int(linear.durations[i])
+        pole, duration = float(linear.poles[i]), int(linear.durations[i])
         length = min(max(steps, 3 * duration), duration + 1 if pole else len(linear.response))
         length = max(length, 2)
         draws = units[i, j] * posteriors[i].responses(j, length, _DRAWS, random)

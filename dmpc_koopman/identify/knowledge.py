@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any
 
 from dmpc_koopman._common import suggestion
+from dmpc_koopman.identify.dataset import Dataset
 
 Range = tuple[float, float]
 
@@ -44,6 +45,19 @@ def check_known(known: Any, inputs: Sequence[str], outputs: Sequence[str]) -> di
     """
     tables = _table({} if known is None else known, "known", outputs)
     return {name: _facts(tables.get(name, {}), f"known.{name}", inputs) for name in outputs}
+
+
+def check_against(known: Mapping[str, Known], data: Dataset) -> None:
+    """Refuse facts that cannot be true of this record."""
+    duration, scaler = max(map(len, data.logs)) * data.logs[0].sample_time, data.output_scaler
+    for (output, facts), low, scale in zip(known.items(), scaler.low, scaler.scale, strict=True):
+        if facts.nonnegative and low < -0.5 * scale:
+            raise ValueError(f"known.{output}.nonnegative: {output} reads as low as {low:.4g}")
+        for name, (shortest, _) in facts.dead_time.items():
+            if shortest >= duration:
+                raise ValueError(
+                    f"known.{output}.dead_time.{name}: {shortest:g} s is longer than the logs"
+                )
 
 
 def _facts(table: Any, key: str, inputs: Sequence[str]) -> Known:

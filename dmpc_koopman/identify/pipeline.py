@@ -9,12 +9,12 @@ from dmpc_koopman._common import plain
 from dmpc_koopman._parallel import Workers
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.identify.dataset import Dataset
-from dmpc_koopman.identify.dead_time import with_dead_times
+from dmpc_koopman.identify.dead_time import undelayed
 from dmpc_koopman.identify.floor import with_floor
 from dmpc_koopman.identify.grading import graded
 from dmpc_koopman.identify.kinds import fit
 from dmpc_koopman.identify.kinds.pem import fit_box_jenkins
-from dmpc_koopman.identify.knowledge import Known
+from dmpc_koopman.identify.knowledge import Known, check_against
 from dmpc_koopman.identify.options import Options
 from dmpc_koopman.identify.progress import Report, part_of
 from dmpc_koopman.identify.selection import select
@@ -37,6 +37,7 @@ def identified(
     the other kinds must allow for, and it grades the result.
     """
     data = Dataset.from_logs(logs, options.fit_sample_time or sample_time)
+    check_against(known, data)
     stable = kind in ("pem", "auto") and bool(options.stable)
     with threadpool_limits(1):  # sums keep their order, so a seed repeats its result
         linear = fit_box_jenkins(data, known, stable, part_of(report, 0, 0.2), workers)
@@ -47,16 +48,14 @@ def identified(
         elif kind == "pem":
             model = linear.model()
         else:
-            model = with_dead_times(
-                fit(kind, prepared, options, seed, training).model, prepared.dead_times
-            )
+            model = undelayed(fit(kind, prepared, options, seed, training).model, prepared)
         report("Grading each effect", 0.95)
         model = graded(model, linear, known, seed).resample(sample_time)
-        if model.kind == "koopman-linear":
+        rescaled = sample_time != data.logs[0].sample_time
+        if rescaled and model.kind == "koopman-linear":
             model = minimal(model)
         model = with_floor(model, [name for name, facts in known.items() if facts.nonnegative])
         if options.past and model.window_encoder is None:
-            rescaled = sample_time != data.logs[0].sample_time
             coarse = Dataset.from_logs(logs, sample_time, like=model) if rescaled else data
             model = with_window_encoder(model, coarse, options.past)
     report(f"Identified {model.kind}", 1.0)

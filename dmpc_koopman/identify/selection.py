@@ -10,7 +10,7 @@ import numpy as np
 from dmpc_koopman._common import Array, plain
 from dmpc_koopman._parallel import Workers, run_all
 from dmpc_koopman.identify.dataset import Dataset
-from dmpc_koopman.identify.dead_time import with_dead_times
+from dmpc_koopman.identify.dead_time import undelayed
 from dmpc_koopman.identify.findings import honours
 from dmpc_koopman.identify.kinds import fit
 from dmpc_koopman.identify.kinds.bilinear import MAX_WEIGHTS, member_weights
@@ -22,9 +22,12 @@ from dmpc_koopman.identify.validation import Fit
 from dmpc_koopman.models.model import Model
 
 _FEWEST_SAMPLES = 120  # below this, validation cannot tell one kind from another
+_NONLINEAR = 2.5  # a score of the linearity test
 _TO_BEAT_LINEAR = 0.9  # ratios of simulation errors that count as better
 _TO_TAKE_OVER = 0.97
 _TO_BEAT_ON_ONE_FOLD = 0.8
+_TO_BEAT_IN_PREDICTION = 0.95  # ratios of prediction errors, which are mostly the same noise
+_TO_TAKE_OVER_IN_PREDICTION = 0.995
 _PLAUSIBLE = 1.25
 _MOST_RIVALS = 2
 _SMALL_NETWORK = {
@@ -52,60 +55,79 @@ def select(
     report: Report,
     workers: Workers,
 ) -> Model:
-    """Fit every candidate, and keep the prediction-error model unless another is clearly better.
+    """Fit the candidates, and keep the better linear model unless another is clearly better.
 
     Candidates that did about as well become the result's alternatives.
     """
     own = linear.model().noting(seed=seed)
-    if reason := _no_contest(data, linear, known):
+    if reason := _no_contest(linear, known):
         return own.noting(selection=f"Chose pem with {own.latent_size} states: {reason}.")
-    candidates = list(_candidates(data, options, seed))
+    if len(data.starts()) < _FEWEST_SAMPLES:
+        plain_log = not (data.feedback or data.dead_times.any() or _runs_away(linear))
+        n4sid = _try(data, Candidate("n4sid", _shared(options), seed)) if plain_log else None
+        model = n4sid.model if n4sid and honours(n4sid.model, known) else own
+        return model.noting(
+            selection=f"Chose {model.kind} with {model.latent_size} states: the logs are too short "
+            "to validate anything more flexible."
+        )
+
+    nonlinear = linear.nonlinearity() > _NONLINEAR
+    candidates = [*(_flexible(data, options, seed) if nonlinear else ())]
+    candidates.append(Candidate("n4sid", _shared(options), seed))
     report(f"Comparing {len(candidates) + 1} candidates", 0)
-    incumbent, rivals = Fit(own, linear.fold_errors(data)), []
-    for done, rival in enumerate(run_all([partial(_try, data, c) for c in candidates], workers)):
-        rivals += [rival] if rival and honours(rival.model, known) else []
+    fits = [pem := Fit(own, linear.fold_errors(data))]
+    for done, tried in enumerate(run_all([partial(_try, data, c) for c in candidates], workers)):
+        fits += [tried] if tried and honours(tried.model, known) else []
         report(f"Compared {candidates[done].kind}", (done + 1) / len(candidates))
 
-    better = [rival for rival in rivals if _beats(rival, incumbent, data)]
+    # On a nonlinear plant neither linear model is true, so pem has no claim to win a tie.
+    baseline = fits[-1] if fits[-1].model.kind == "n4sid" else None
+    open_contest = nonlinear and not data.feedback
+    incumbent = baseline if baseline and open_contest and _ratio(baseline, pem) < 1 else pem
+    better = [rival for rival in fits if _beats(rival, incumbent, data)]
     chosen = better[0] if better else incumbent
     for rival in better[1:]:
-        chosen = rival if _ratio(rival, chosen) < _needed(rival, _TO_TAKE_OVER) else chosen
-    fits = [incumbent, *rivals]
-    baseline = next((rival for rival in rivals if rival.model.kind == "n4sid"), None)
+        chosen = rival if _takes_over(rival, chosen, data) else chosen
     scores = [
         {
             "kind": other.model.kind,
             "latent_size": other.model.latent_size,
             "seed": other.model.info["seed"],
             "error_over_n4sid": baseline and plain(_ratio(other, baseline)),
-            "error_over_pem": plain(_ratio(other, incumbent)),
-            "prediction_error_over_pem": plain(_mean(_ratios(other, incumbent)[:, 1])),
+            "error_over_pem": plain(_ratio(other, pem)),
+            "prediction_error_over_pem": plain(_prediction_ratio(other, pem)),
         }
         for other in fits
     ]
     model = chosen.model.noting(
-        selection=_reason(chosen, incumbent, baseline, len(fits)),
+        selection=_reason(chosen, incumbent, baseline, len(fits), nonlinear),
         candidates=scores,
         validation_errors=plain([fold.simulation for fold in chosen.fold_errors]),
     )
-    return replace(model, alternatives=_plausible(chosen, rivals, data))
+    return replace(model, alternatives=_plausible(chosen, fits[1:], data))
 
 
-def _no_contest(data: Dataset, linear: BoxJenkins, known: Mapping[str, Known]) -> str:
+def _no_contest(linear: BoxJenkins, known: Mapping[str, Known]) -> str:
     """Why no other kind need be fitted, if that is so."""
     if any(facts.no_effect or facts.integrating for facts in known.values()):
         return "no other kind can honour what is known"
     if any(output.pole > 1 for output in linear.outputs):
         return "the plant is unstable, so free runs cannot judge another kind"
-    if len(data.starts()) < _FEWEST_SAMPLES:
-        return "the logs are too short to validate anything more flexible"
     return ""
 
 
-def _candidates(data: Dataset, options: Options, seed: int) -> Iterator[Candidate]:
+def _runs_away(linear: BoxJenkins) -> bool:
+    return any(output.pole >= 1 for output in linear.outputs)
+
+
+def _shared(options: Options) -> dict[str, Any]:
+    window = {"window": options.window} if options.window else {}
+    return {"stable": options.stable is not False, **window}
+
+
+def _flexible(data: Dataset, options: Options, seed: int) -> Iterator[Candidate]:
     """In a near tie the earlier one wins, so weak coupling comes first."""
-    shared: dict[str, Any] = {"stable": options.stable is not False}
-    shared |= {"window": options.window} if options.window else {}
+    shared = _shared(options)
     if member_weights(data, BilinearOptions(decoder_size=6)) <= MAX_WEIGHTS:
         small = 3 * max(5, data.y.shape[1] + 1)
         shapes: list[dict[str, Any]] = [
@@ -118,7 +140,6 @@ def _candidates(data: Dataset, options: Options, seed: int) -> Iterator[Candidat
     yield Candidate("koopman-nonlinear", {**shared, **_SMALL_NETWORK}, seed)
     yield Candidate("koopman-linear", {**shared, "latent_size": 12, "steps": 400}, seed)
     yield Candidate("edmd", shared, seed)
-    yield Candidate("n4sid", shared, seed)
 
 
 def _try(data: Dataset, candidate: Candidate) -> Fit | None:
@@ -128,7 +149,7 @@ def _try(data: Dataset, candidate: Candidate) -> Fit | None:
         model, errors = fit(kind, data, check_options(kind, options), seed, lambda *_: None)
     except ValueError:
         return None
-    return Fit(with_dead_times(model, data.dead_times), errors)
+    return Fit(undelayed(model, data), errors)
 
 
 def _ratios(one: Fit, other: Fit) -> Array:
@@ -146,15 +167,28 @@ def _ratio(one: Fit, other: Fit) -> float:
     return _mean(_ratios(one, other)[:, 0])
 
 
-def _needed(rival: Fit, usual: float) -> float:
-    return usual if len(rival.fold_errors) > 1 else _TO_BEAT_ON_ONE_FOLD
+def _prediction_ratio(one: Fit, other: Fit) -> float:
+    return _mean(_ratios(one, other)[:, 1])
+
+
+def _needed(usual: float, *fits: Fit) -> float:
+    return usual if all(len(fit.fold_errors) > 1 for fit in fits) else _TO_BEAT_ON_ONE_FOLD
 
 
 def _beats(rival: Fit, incumbent: Fit, data: Dataset) -> bool:
-    """Clearly, and on every fold. Under feedback, in prediction too."""
+    """Clearly, and on every fold. Under feedback, prediction errors have the last word."""
     simulation, prediction = _ratios(rival, incumbent).T
-    clearly = _mean(simulation) < _needed(rival, _TO_BEAT_LINEAR) and (simulation < 1).all()
-    return bool(clearly and not (data.feedback and _mean(prediction) >= 1))
+    in_simulation = _mean(simulation) < _needed(_TO_BEAT_LINEAR, rival) and simulation.max() < 1
+    if not data.feedback:
+        return bool(in_simulation)
+    in_prediction = _mean(prediction) < _needed(_TO_BEAT_IN_PREDICTION, rival)
+    return bool(prediction.max() < 1 and (in_simulation or in_prediction))
+
+
+def _takes_over(rival: Fit, leader: Fit, data: Dataset) -> bool:
+    if data.feedback:
+        return _prediction_ratio(rival, leader) < _TO_TAKE_OVER_IN_PREDICTION
+    return _ratio(rival, leader) < _needed(_TO_TAKE_OVER, rival, leader)
 
 
 def _plausible(chosen: Fit, rivals: Sequence[Fit], data: Dataset) -> tuple[Model, ...]:
@@ -163,21 +197,24 @@ def _plausible(chosen: Fit, rivals: Sequence[Fit], data: Dataset) -> tuple[Model
         for rival in rivals
         if rival is not chosen
         and _ratio(rival, chosen) < _PLAUSIBLE
-        and not (data.feedback and _mean(_ratios(rival, chosen)[:, 1]) > 1.01)
+        and not (data.feedback and _prediction_ratio(rival, chosen) > 1.01)
     ]
     close.sort(key=lambda rival: _ratio(rival, chosen))
     return tuple(rival.model for rival in close[:_MOST_RIVALS])
 
 
-def _reason(chosen: Fit, incumbent: Fit, baseline: Fit | None, count: int) -> str:
-    model = chosen.model
-    lead = f"Chose {model.kind} with {model.latent_size} states"
+def _reason(chosen: Fit, incumbent: Fit, baseline: Fit | None, count: int, nonlinear: bool) -> str:
+    lead = f"Chose {chosen.model.kind} with {chosen.model.latent_size} states"
     if chosen is incumbent:
-        return f"{lead}: none of {count - 1} other candidates clearly beat it in validation."
-    gains = [f"{100 * (1 - _ratio(chosen, incumbent)):.0f} % below that of pem"]
-    if baseline and _ratio(chosen, baseline) < 1:
-        gains.append(f"{100 * (1 - _ratio(chosen, baseline)):.0f} % below that of N4SID")
+        shape = "" if nonlinear else "the logs show no nonlinearity, and "
+        return f"{lead}: {shape}no other candidate clearly beat it in validation."
+    linear = "N4SID" if incumbent is baseline else "pem"
+    name, ratio = min(
+        ("multi-step validation error", _ratio(chosen, incumbent)),
+        ("one-step validation error", _prediction_ratio(chosen, incumbent)),
+        key=lambda pair: pair[1],
+    )
     return (
-        f"{lead} and seed {model.info['seed']} from {count} candidates: its multi-step "
-        f"validation error is {' and '.join(gains)}."
+        f"{lead} and seed {chosen.model.info['seed']} from {count} candidates: its {name} is "
+        f"{100 * (1 - ratio):.0f} % below that of {linear}, the better linear model."
     )

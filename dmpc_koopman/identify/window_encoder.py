@@ -19,6 +19,7 @@ from dmpc_koopman.models.network import NetworkBuilder
 
 _HORIZON = 60
 _MOST_WINDOWS = 400
+_MOST_CURVATURES = 4_000_000  # entries, for all windows together
 _MOST_WEIGHTS = 1000
 _RIDGES = 10.0 ** np.arange(1, -7, -1)
 
@@ -31,7 +32,8 @@ def with_window_encoder(model: Model, data: Dataset, length: int) -> Model:
     rows = data.unbroken(length + 2) + length
     if len(rows) < 20:
         return model
-    rows = rows[np.unique(np.linspace(0, len(rows) - 1, _MOST_WINDOWS).astype(int))]
+    count = int(np.clip(_MOST_CURVATURES // model.latent_size**2, 40, _MOST_WINDOWS))
+    rows = rows[np.unique(np.linspace(0, len(rows) - 1, count).astype(int))]
     basis, centre = _components(data.pasts(rows, length), _MOST_WEIGHTS // model.latent_size)
     features = (data.pasts(rows, length) - centre) @ basis
     curvature, slope = _error_model(model, data.windows(rows, _HORIZON))

@@ -149,7 +149,7 @@ def _gramian_roots(A: Array, B: Array, C: Array) -> tuple[Array, Array]:
     """Square roots of the controllability and the observability Gramian."""
     sizes = np.abs(np.linalg.eigvals(A))
     if sizes.max() < 1 - _LASTING:
-        return _gramian_root(A, B), _gramian_root(A.T, C.T)
+        return gramian_root(A, B), gramian_root(A.T, C.T)
     # Rounding spreads a repeated integrator around 1, so split well inside, and between poles.
     edge = max(1 - np.geomspace(3e-4, 3e-3, 9), key=lambda edge: np.abs(sizes - edge).min())
     lasting, decaying = separate(A, lambda pole: abs(pole) > edge)
@@ -158,8 +158,8 @@ def _gramian_roots(A: Array, B: Array, C: Array) -> tuple[Array, Array]:
     lasting = lasting._replace(A=shifted / (1.1 * np.maximum(np.linalg.norm(shifted, 2), 1e-4)))
     parts = [part for part in (lasting, decaying) if len(part.A)]
     return (
-        np.hstack([m.expand @ _gramian_root(m.A, m.reduce @ B) for m in parts]),
-        np.hstack([m.reduce.T @ _gramian_root(m.A.T, (C @ m.expand).T) for m in parts]),
+        np.hstack([m.expand @ gramian_root(m.A, m.reduce @ B) for m in parts]),
+        np.hstack([m.reduce.T @ gramian_root(m.A.T, (C @ m.expand).T) for m in parts]),
     )
 
 
@@ -177,7 +177,7 @@ def _input_matrix(model: Model) -> Array:
     return model.B if model.N is None else np.hstack([model.B, *model.N])
 
 
-def _gramian_root(A: Array, B: Array) -> Array:
+def gramian_root(A: Array, B: Array) -> Array:
     """A square L with L Lᵀ = Σ Aᵏ B Bᵀ Aᵏᵀ. Each round doubles the number of terms."""
     root = np.hstack([B, np.zeros_like(A)])
     for _ in range(64):

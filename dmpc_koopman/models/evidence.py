@@ -8,7 +8,14 @@ from dmpc_koopman._common import Array, frozen
 
 Grade = Literal["good", "fair", "poor", "negligible", "unknown"]
 Cause = Literal[
-    "collinear", "unmoved", "untested", "feedback", "uncertain", "disagreement", "knowledge"
+    "collinear",
+    "unmoved",
+    "untested",
+    "feedback",
+    "timing",
+    "uncertain",
+    "disagreement",
+    "knowledge",
 ]
 
 WEAK: tuple[Grade, ...] = ("poor", "unknown")

@@ -98,7 +98,7 @@ def step_responses(
     response, gain, dead_time, settling_time = (
         Estimate(value, *band) for value, band in zip(values, bands, strict=True)
     )
-    ungraded: tuple[Grade, ...] = ("unknown",) * len(model.inputs)
+    ungraded: tuple[Grade, ...] = tuple("unknown" for _ in model.inputs)
     return StepResponses(
         inputs=model.inputs,
         outputs=model.outputs,
@@ -122,15 +122,18 @@ def local_transients(model: Model, u: Array, steps: int = 0) -> Transients:
     if not model.is_linear and np.abs(np.linalg.eigvals(A)).max() < 0.9999:
         z = z + np.linalg.solve(np.eye(len(A)) - A, model.step(z, u) - z)
     A, B = model.step_jacobians(z, u)
-    scale = model.input_scaler.scale  # the ending of an output must not depend on the units
-    response, poles, durations = transients(A, B * scale, model.decode_jacobian(z)[1], steps)
-    return Transients(response / scale, poles, durations)
+    ranges = model.input_scaler.high - model.input_scaler.low  # they make the inputs comparable
+    scale = np.where(np.isfinite(ranges) & (ranges > 0), ranges, model.input_scaler.scale)
+    found = transients(A, B * scale, model.decode_jacobian(z)[1], steps)
+    return found._replace(response=found.response / scale, steady=found.steady / scale)
 
 
 def pair_figures(found: Transients, step: float) -> Array:
     """The gains, dead times and settling times, as (3, outputs, inputs)."""
     outputs = zip(found.response.swapaxes(0, 1), found.poles, found.durations, strict=True)
-    return np.stack([figures(r, pole, int(steps), step) for r, pole, steps in outputs], axis=1)
+    result = np.stack([figures(r, pole, int(steps), step) for r, pole, steps in outputs], axis=1)
+    result[0, found.poles == 0] = found.steady[found.poles == 0]
+    return result
 
 
 def _operating_point(model: Model, at: Mapping[str, float] | ArrayLike | None) -> Array:

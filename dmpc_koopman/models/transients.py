@@ -22,11 +22,13 @@ class Transients(NamedTuple):
     Attributes:
         poles: 0 for an output that settles, 1 for one that integrates, more for an unstable one.
         durations: The steps in which each output settles, or clearly runs away.
+        steady: Where the responses end, which a very slow one does after its last row.
     """
 
     response: Array
     poles: Array
     durations: Array
+    steady: Array
 
 
 def transients(A: Array, B: Array, C: Array, steps: int = 0) -> Transients:
@@ -43,7 +45,10 @@ def transients(A: Array, B: Array, C: Array, steps: int = 0) -> Transients:
         z = np.clip(law @ z + B, -1e140, 1e140)
         response[k] = C @ z
     endings = [_ending(output) for output in response.swapaxes(0, 1)]
-    return Transients(response, *np.array(endings).T)
+    poles, durations = np.array(endings).T
+    stable = sizes.max() < 1 - _ON_THE_CIRCLE
+    steady = C @ np.linalg.solve(np.eye(len(A)) - A, B) if stable else response[-1]
+    return Transients(response, poles, durations, steady)
 
 
 def _ending(response: Array) -> tuple[float, int]:
@@ -52,12 +57,14 @@ def _ending(response: Array) -> tuple[float, int]:
     peaks = np.abs(response).max(axis=0)
     if not peaks.any():
         return 0.0, 10
-    relative = response[:, peaks > 1e-9 * peaks.max()] / peaks[peaks > 1e-9 * peaks.max()]
+    shown = peaks > 1e-9 * peaks.max()
+    relative = response[:, shown] / peaks[shown]
     rises = np.diff(relative, axis=0)
     earlier, later = rises[-2], rises[-1]
     pole = later @ earlier / (earlier @ earlier or 1)
     if pole < 1 - _ON_THE_CIRCLE or np.abs(later).max() * len(rises) < 1e-3:
-        return 0.0, int(1.3 * settling_times(relative, 0.02).max()) + 5
+        tolerances = 0.02 * np.maximum(1, 0.3 * peaks.max() / peaks[shown])  # weak pairs count less
+        return 0.0, int(1.3 * settling_times(relative, tolerances).max()) + 5
     pole = pole if pole > 1 + _ON_THE_CIRCLE else 1.0
     drives = relative[1:] - pole * relative[:-1]
     drives = drives[: int(20 / np.log(pole)) + 300] if pole > 1 else drives
@@ -87,7 +94,7 @@ def dead_times(response: Array) -> Array:
         return np.maximum(first - at / np.maximum(at - before, after - at), 0)
 
 
-def settling_times(response: Array, tolerance: float = _SETTLED) -> Array:
+def settling_times(response: Array, tolerance: float | Array = _SETTLED) -> Array:
     """From when the responses stay near their last value, relative to their largest."""
     away = np.abs(response - response[-1]) > tolerance * np.abs(response).max(axis=0)
     return np.where(away.any(axis=0), len(away) - np.argmax(away[::-1], axis=0), 0.0)

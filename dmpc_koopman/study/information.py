@@ -149,7 +149,8 @@ def _pair(effects: Effects, i: int, j: int, ranges: Array, duration: float, step
     established = effects_in_range[[grade in ("good", "fair") for grade in usual.grades[i]]]
     if largest := established.max(initial=0) or effects_in_range.max():
         widest = np.argmax(np.maximum(-low[:, j], high[:, j]))
-        plausible = np.abs(np.linspace(low[widest, j], high[widest, j], 101))
+        ends = low[widest, j], high[widest, j]
+        plausible = np.abs(np.linspace(*((0, largest) if np.isnan(ends).any() else ends), 101))
         unlucky = np.quantile(_allowed(plausible, largest), _UNLUCKY)
         needed = float(np.minimum(_allowed(peaks[j], largest), unlucky))
     else:  # no effect gives a scale, so suppose that this input explains the output's movement

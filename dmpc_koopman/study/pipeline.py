@@ -155,6 +155,8 @@ def _run(
             if name == PERFECT
             else Controller(models[name, repeat], study)
         )
-        trajectory = closed_loop(controller, plant, study, scenario.repeated(repeat), typical)
+        trajectory = closed_loop(
+            controller, plant, study, scenario.repeated(repeat), typical, baseline.reading_intervals
+        )
     costs, steady = ledger(study, trajectory), steady_inputs(study, trajectory)
     return Run(plant_name, name, repeat, trajectory, costs, steady)

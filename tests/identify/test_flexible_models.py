@@ -123,15 +123,17 @@ def test_n4sid_finds_the_order_on_validation_data():
 def test_auto_takes_the_bilinear_model_for_a_bilinear_plant_and_says_why(capsys):
     model = dk.identify(logged(mixer, 180, 0, 0.003), window=30, workers=1)
     assert model.kind == "koopman-bilinear"
-    assert "below that of N4SID" in capsys.readouterr().err
+    assert "below that of" in capsys.readouterr().err
     assert error(model, logged(mixer, 300, 1)) < 0.05
 
 
-@pytest.mark.parametrize(("samples", "reason"), [(180, "clearly beat it"), (60, "too short")])
-def test_auto_falls_back_to_n4sid(samples, reason):
+@pytest.mark.parametrize(
+    ("samples", "kind", "reason"), [(180, "pem", "clearly beat it"), (60, "n4sid", "too short")]
+)
+def test_auto_keeps_a_linear_model_for_a_linear_plant(samples, kind, reason):
     log = logged(lambda x, u: 0.8 * x + u[0] - u[1], samples, 0, 0.1)
     model = dk.identify(log, window=30, workers=1)
-    assert model.kind == "n4sid"
+    assert model.kind == kind
     assert reason in model.info["selection"]
 
 

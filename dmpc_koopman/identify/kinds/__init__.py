@@ -11,6 +11,7 @@ from dmpc_koopman.identify.dataset import Dataset
 from dmpc_koopman.identify.options import Options
 from dmpc_koopman.identify.progress import Report
 from dmpc_koopman.identify.validation import Fit
+from dmpc_koopman.models.analysis import minimal
 
 # A module of this folder, whose function fit_<module> takes (data, options, seed, report).
 _MODULES = {
@@ -29,5 +30,7 @@ def fit(kind: str, data: Dataset, options: Options, seed: int, report: Report) -
     method = getattr(import_module(f"{__package__}.{_MODULES[kind]}"), f"fit_{_MODULES[kind]}")
     with threadpool_limits(1):
         model, errors = method(data, options, seed, report)
+    if kind == "koopman-linear":
+        model = minimal(model)
     notes = {"validation_errors": plain([fold.simulation for fold in errors])} if errors else {}
     return Fit(model.noting(seed=seed, options=plain(asdict(options)), **notes), errors)

@@ -98,7 +98,7 @@ class _Subspaces:
             raise ValueError(f"order {order} needs a horizon of at least {shortest}")
         longer = (h for h in _HORIZONS if shortest < h <= _MOST_HANKEL_ROWS / per_step)
         wanted = [shortest, *longer] if given is None else [given]
-        usable = [h for h in wanted if len(data.unbroken(2 * h)) > h * per_step + 1]
+        usable = [h for h in wanted if len(data.unbroken(2 * h + 1)) > h * per_step]
         if not usable:
             raise ValueError(
                 f"the logs are too short or too broken for n4sid of order {order} with "

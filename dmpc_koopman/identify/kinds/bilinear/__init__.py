@@ -39,6 +39,8 @@ def fit_bilinear(data: Dataset, options: BilinearOptions, seed: int, report: Rep
     rng, slots = np.random.default_rng(seed), np.arange(max(FOLDS, len(sizes))) % len(sizes)
     members = [Member(data, sizes[slot], box, options, rng) for slot in slots]
     members, ridge, errors = _descend(members, data, options, report)
+    if data.feedback:
+        members, ridge, errors = _descend(members, data, options, report, resume=ridge)
 
     report("Bilinear model, settling on all the data", 0.85)
     windows = data.windows(data.spread(options.window), options.window)
@@ -61,30 +63,42 @@ def member_weights(data: Dataset, options: BilinearOptions) -> int:
 
 
 def _descend(
-    members: list[Member], data: Dataset, options: BilinearOptions, report: Report
+    members: list[Member],
+    data: Dataset,
+    options: BilinearOptions,
+    report: Report,
+    resume: float | None = None,
 ) -> tuple[list[Member], float, list[Errors]]:
     """Lower the ridge step by step, each member on a fold of its own, while validation allows.
 
-    Hidden blocks have trained neighbours, so validation notices overfitting late. The descent
-    therefore also ends at the ridge that a unit prior on θ calls for: the variance of the errors
-    over the number of independent ones.
+    Validation blocks lie between training blocks and correlate with them, so the validation error
+    understates overfitting. The descent therefore also ends at the ridge that a unit prior on θ
+    calls for: the variance of the errors over the number of independent ones.
+
+    Args:
+        resume: The ridge from which to carry on with prediction errors, which feedback does not
+            bias. They are too flat a cost to start with.
     """
     splits = folds(data)
     training = [
         f.training.windows(f.training.spread(options.window), options.window) for f in splits
     ]
-    independent, least = np.isfinite(data.y).sum() / _CORRELATED, np.inf
-    chosen, misses = (members, _RIDGES[0], [UNUSABLE] * FOLDS), 0
-    for done, ridge in enumerate(_RIDGES):
+    independent = np.isfinite(data.y).sum() / (1 if resume else _CORRELATED)
+    ridges, margin = (_RIDGES[resume >= _RIDGES], 1.002) if resume else (_RIDGES, 1.03)
+    chosen, least, misses = (members, ridges[0], [UNUSABLE] * FOLDS), np.inf, 0
+    for done, ridge in enumerate(ridges):
         errors = []
         for i, member in enumerate(members):
-            member.fit(training[i % FOLDS], ridge, 10, 5e-3)
+            if resume:
+                member.allow_for_loads(training[i % FOLDS])
+            member.fit(training[i % FOLDS], ridge, 10, 1e-3 if resume else 5e-3)
             validation = splits[i % FOLDS].validation
             errors.append(errors_of(member.predict(validation), validation))
-        error = float(np.mean([fold.simulation for fold in errors]))
-        report(f"Bilinear model, validation error {error:.4f}", 0.8 * (done + 1) / len(_RIDGES))
+        error = float(np.mean([e.prediction if resume else e.simulation for e in errors]))
+        fraction = 0.8 if resume else 0.8 * (done + 1) / len(ridges)
+        report(f"Bilinear model, validation error {error:.4f}", fraction)
         least, misses = min(least, error), misses + 1
-        if error <= 1.03 * least:
+        if error <= margin * least:
             chosen, misses = ([copy(member) for member in members], float(ridge), errors[:FOLDS]), 0
         if misses == 2 or ridge / 2 < least**2 / independent:
             break

@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.identify.dataset import Dataset, Windows
+from dmpc_koopman.identify.kinds.bilinear.loads import best_gains, less_loads
 from dmpc_koopman.identify.kinds.bilinear.stability import Barrier
 from dmpc_koopman.identify.options import BilinearOptions
 
@@ -63,6 +65,7 @@ class Member:
         self._scale = self._flat(scale, 1, 1, 1, 1)
         self._in_barrier = np.arange(centre.size).reshape(centre.shape)[..., :n].ravel()
         self._damping = 0.1
+        self._load_gains = np.zeros(p)
 
     @property
     def parts(self) -> Parts:
@@ -70,6 +73,10 @@ class Member:
 
     def predict(self, windows: Windows) -> Array:
         return _simulate(self.parts, windows).y.swapaxes(0, 1)
+
+    def allow_for_loads(self, windows: Windows) -> None:
+        """From now on, count only what the drift of the present errors does not predict."""
+        self._load_gains = best_gains(*_errors(self.predict(windows), windows))
 
     def fit(self, windows: Windows, ridge: float, steps: int, tolerance: float) -> float:
         """Step until the cost has twice fallen by less than the tolerance. Returns the cost."""
@@ -105,15 +112,20 @@ class Member:
         parts = self._parts(theta)
         if np.isinf(barrier := self._barrier(parts.F[..., :-1])):
             return np.inf
-        errors = (_simulate(parts, windows).y.swapaxes(0, 1) - windows.y)[np.isfinite(windows.y)]
+        errors, known = _errors(_simulate(parts, windows).y.swapaxes(0, 1), windows)
+        errors = less_loads(errors, known, self._load_gains)[known]
         return float(np.mean(errors**2) + ridge * (theta @ theta + _BARRIER_WEIGHT * barrier))
 
     def _quadratic_model(self, windows: Windows, ridge: float) -> tuple[Array, Array]:
         """Half the cost's gradient, and half its Gauss–Newton Hessian."""
-        parts, measured = self.parts, windows.y.swapaxes(0, 1)
-        run, known = _simulate(parts, windows), np.isfinite(measured)
-        J = _jacobian(parts, run, measured[0])[known].astype(float)
-        gradient, hessian = J.T @ (run.y - measured)[known] / len(J), J.T @ J / len(J)
+        parts = self.parts
+        run = _simulate(parts, windows)
+        errors, known = _errors(run.y.swapaxes(0, 1), windows)
+        errors, J = (
+            less_loads(values, known, self._load_gains)[known].astype(float)
+            for values in (errors, _jacobian(parts, run, windows.y[:, 0]))
+        )
+        gradient, hessian = J.T @ errors / len(J), J.T @ J / len(J)
         slope, curvature = self._barrier.derivatives(parts.F[..., :-1])
         weight, inside = ridge * _BARRIER_WEIGHT / 2, self._in_barrier
         gradient[inside] += weight * slope
@@ -129,6 +141,12 @@ class Member:
         ends = np.cumsum([np.prod(shape) for shape in self._shapes])
         pieces = np.split(self._centre + self._scale * theta, ends[:-1])
         return Parts(*map(np.reshape, pieces, self._shapes))
+
+
+def _errors(predicted: Array, windows: Windows) -> tuple[Array, NDArray[np.bool_]]:
+    """The errors, which are zero where nothing is known, and where that is. Samples come first."""
+    known = np.isfinite(windows.y)
+    return np.where(known, predicted - windows.y, 0).swapaxes(0, 1), known.swapaxes(0, 1)
 
 
 def _with_one(x: Array) -> Array:

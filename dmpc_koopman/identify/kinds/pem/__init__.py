@@ -4,7 +4,7 @@ Because it models the noise too, it stays consistent under feedback and drifting
 *System Identification*, 1999). ``identify`` fits it for every kind, to grade the result.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,11 +16,12 @@ from dmpc_koopman._common import Array
 from dmpc_koopman._parallel import Workers, run_all
 from dmpc_koopman.identify.coverage import Rows
 from dmpc_koopman.identify.dataset import Dataset
-from dmpc_koopman.identify.excitation import under_feedback
+from dmpc_koopman.identify.excitation import same_sample_effects, under_feedback
 from dmpc_koopman.identify.kinds.pem.least_squares import NO_NOISE
+from dmpc_koopman.identify.kinds.pem.linearity import nonlinearity
 from dmpc_koopman.identify.kinds.pem.output import Fitter, Limits, OutputModel
 from dmpc_koopman.identify.kinds.pem.realisation import realised
-from dmpc_koopman.identify.kinds.pem.search import best_model, improved
+from dmpc_koopman.identify.kinds.pem.search import best_model, criterion, improved
 from dmpc_koopman.identify.kinds.pem.signals import Readings
 from dmpc_koopman.identify.knowledge import Known
 from dmpc_koopman.identify.progress import Report
@@ -47,8 +48,12 @@ class BoxJenkins:
     innovations: Array
     feedback: list[int]
 
-    def model(self) -> Model:
-        return realised(self.outputs, self.data)
+    def model(
+        self, outputs: Sequence[OutputModel] | None = None, data: Dataset | None = None
+    ) -> Model:
+        """In state-space form; optionally with other parameters, or for delayed inputs."""
+        pairs = zip(self.fitters, outputs or self.outputs, strict=True)
+        return realised([fitter.centred(model) for fitter, model in pairs], data or self.data)
 
     def fold_errors(self, data: Dataset) -> list[Errors]:
         """Each fold refits the parameters. The form is the one that all the data chose."""
@@ -56,8 +61,23 @@ class BoxJenkins:
         for fold in folds(data):
             pairs = zip(self.fitters, self.outputs, strict=True)
             outputs = [fitter.refined(model, 4, without=fold.hidden) for fitter, model in pairs]
-            errors.append(validate(realised(outputs, data), fold.validation))
+            errors.append(validate(self.model(outputs, data), fold.validation))
         return errors
+
+    def nonlinearity(self) -> float:
+        """The largest score of any output, which is about 1 on a linear plant."""
+        y, pairs = self.data.y, zip(self.fitters, self.outputs, strict=True)
+        latest = np.maximum.accumulate(np.arange(len(y))[:, None] * np.isfinite(y))
+        y = np.nan_to_num(np.take_along_axis(y, latest, axis=0))  # interpolation would see ahead
+        return max(nonlinearity(*pair, y, i) for i, pair in enumerate(pairs))
+
+    def strain(self, i: int) -> float:
+        """By how much the deviance of output i would fall if nothing were known of it."""
+        fitter, model = self.fitters[i], self.outputs[i]
+        everything = list(range(self.data.u.shape[1]))
+        limits = Limits(inputs=everything, same_sample=fitter.limits.same_sample)
+        free = Fitter(fitter.readings, limits, fitter.clues if len(fitter.clues) else None)
+        return criterion(fitter, model) - criterion(free, _searched(free, None))
 
     def long_dead_times(self) -> Rows:
         """For each input, the samples before it reaches any output, where they are many."""
@@ -77,12 +97,10 @@ def fit_box_jenkins(
 ) -> BoxJenkins:
     """With ``stable``, only an output that is known to integrate may."""
     names, stretches = data.logs[0].outputs, data.stretches()
-    fitters = [
-        Fitter(
-            Readings(data.u, data.y[:, i], stretches, name), _limits(data, i, known[name], stable)
-        )
-        for i, name in enumerate(names)
-    ]
+    early, fitters = same_sample_effects(data), []
+    for i, name in enumerate(names):
+        limits = _limits(data, i, known[name], stable, [j for k, j in early if k == i])
+        fitters.append(Fitter(Readings(data.u, data.y[:, i], stretches, name), limits))
     workers = workers if data.y.size * data.u.shape[1] > _WORTH_PROCESSES else 1
     outputs = []
     for model in run_all([partial(_searched, fitter, None) for fitter in fitters], workers):
@@ -123,7 +141,7 @@ def _with_clues(fitter: Fitter, others: Array) -> Fitter:
     return Fitter(fitter.readings, fitter.limits, clues) if 20 * len(clues) < len(rows) else fitter
 
 
-def _limits(data: Dataset, i: int, known: Known, stable: bool) -> Limits:
+def _limits(data: Dataset, i: int, known: Known, stable: bool, early: list[int]) -> Limits:
     inputs, step = list(data.logs[0].inputs), data.logs[0].sample_time
     units = (
         data.input_scaler.scale / data.output_scaler.scale[i] * (step if known.integrating else 1)
@@ -133,6 +151,7 @@ def _limits(data: Dataset, i: int, known: Known, stable: bool) -> Limits:
         inputs=[j for j, name in enumerate(inputs) if name not in known.no_effect],
         gains={j: (low * units[j], high * units[j]) for j, (low, high) in gains.items()},
         delays={inputs.index(n): (a / step, b / step) for n, (a, b) in known.dead_time.items()},
+        same_sample=early,
         may_settle=not known.integrating,
         may_run_away=known.integrating is None and not stable,
     )

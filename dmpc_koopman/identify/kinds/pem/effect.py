@@ -23,7 +23,8 @@ class Effect:
         numerator: The c.
         lags: Logarithms. One is a time constant τ in samples. Two are the τ and the damping ζ of
             τ² s² + 2 ζ τ s + 1. A third is the time constant of a further lag.
-        delay: In samples, or None for no dead time and no parameter for it.
+        delay: In samples, or None for no dead time and no parameter for it. It is negative
+            where the output shows a move within the same sample.
     """
 
     numerator: Array

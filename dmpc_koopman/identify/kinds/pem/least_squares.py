@@ -46,7 +46,7 @@ def information(slopes: Array, residuals: Array, prior: Prior) -> Array:
 
 def solved(matrix: Array, right: Array, damping: float = 1e-12) -> Array:
     """For a positive definite matrix, however unevenly it is scaled."""
-    scale = np.sqrt(matrix.diagonal()) + 1e-150
+    scale = np.sqrt(np.where(matrix.diagonal() > 1e-200, matrix.diagonal(), 1))
     scaled = matrix / np.outer(scale, scale) + damping * np.eye(len(scale))
     return (np.linalg.solve(scaled, (right.T / scale).T).T / scale).T
 
@@ -72,11 +72,11 @@ def minimise(
         J = slopes(x)
         curvature = information(J, errors, prior)
         downhill = J @ errors / variance(errors) - (x - prior.mean) / prior.spread**2
-        free = np.where(downhill > 0, x < prior.high, x > prior.low)
+        free = np.flatnonzero(np.where(downhill > 0, x < prior.high, x > prior.low))
         curvature, downhill = curvature[np.ix_(free, free)], downhill[free]
-        share = min(downhill @ solved(curvature, downhill) / len(errors), 0.999)
+        share = min(float(downhill @ solved(curvature, downhill)) / len(errors), 0.999)
         in_reach = -len(errors) * np.log1p(-share)
-        if in_reach < 0.1 or (taken and cost - 2 * in_reach > to_beat):
+        if in_reach < 0.1 or cost - (2 if taken else 3) * in_reach > to_beat:
             break
         before = cost
         for _ in range(7):

@@ -1,6 +1,6 @@
 """The Box–Jenkins model of one output, and the fit of its parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -79,6 +79,7 @@ class Limits:
     inputs: list[int]  # those that may have an effect
     gains: Mapping[int, tuple[float, float]] = field(default_factory=dict)
     delays: Mapping[int, tuple[float, float]] = field(default_factory=dict)
+    same_sample: Collection[int] = ()  # inputs that may act before the sample ends
     may_settle: bool = True
     may_run_away: bool = True  # integrate, or be unstable
 
@@ -136,13 +137,17 @@ class Fitter:
         numerator = [(np.clip(0, low, high), spread, low, high), *[(0, spread, -inf, inf)] * 2]
         slowest = np.log(self.readings.timeline.length / 3)
         lag = (np.log(model.pace), 1.5, np.log(0.2), slowest)
-        lags = [lag, (0, 0.7, np.log(0.03), np.log(20)), lag]
+        damping = (0, 0.7, np.log(0.03), np.log(20))
+        if j in self.limits.gains and len(effect.numerator) > 1:
+            # A slow tail could meet the known gain long after a response that contradicts it.
+            lag, damping = (*lag[:3], min(np.log(2 * model.pace), slowest)), (*damping[:3], 0.3)
+        lags = [lag, damping, lag]
         shortest, longest = self.delay_range(j)
         delay = [(shortest, 1e3, shortest, longest)] * (effect.delay is not None)
         return Prior.of(*numerator[: len(effect.numerator)], *lags[: len(effect.lags)], *delay)
 
     def delay_range(self, j: int) -> tuple[float, float]:
-        shortest, longest = self.limits.delays.get(j, (0, np.inf))
+        shortest, longest = self.limits.delays.get(j, (-(j in self.limits.same_sample), np.inf))
         return shortest, longest if longest < np.inf else shortest + self.longest_delay
 
     def prior(self, model: OutputModel) -> Prior:
@@ -158,7 +163,11 @@ class Fitter:
         return deviance(self.innovations(model)) + prior + self.readings.unrest_cost(model.unrest)
 
     def refined(
-        self, model: OutputModel, steps: int = 20, without: NDArray[np.bool_] | None = None
+        self,
+        model: OutputModel,
+        steps: int = 20,
+        without: NDArray[np.bool_] | None = None,
+        to_beat: float = np.inf,
     ) -> OutputModel:
         """The best parameters near these. The innovations in rows ``without`` do not count."""
         counted = slice(None) if without is None else ~without[self.readings.rows]
@@ -170,8 +179,14 @@ class Fitter:
             model.parameters,
             self.prior(model),
             steps,
+            to_beat - self.readings.unrest_cost(model.unrest),
         )
         return model.with_parameters(values)
+
+    def centred(self, model: OutputModel) -> OutputModel:
+        """With errors of mean zero. Under a drifting load the innovations leave the offset open."""
+        ones = self.readings.gathered(np.ones(self.readings.timeline.length), model.pole)
+        return replace(model, offset=model.offset + self.errors(model).sum() / ones.sum())
 
     def with_best_noise(self, model: OutputModel) -> OutputModel:
         """The noise model and the unrest that suit the errors best. Both are found directly."""

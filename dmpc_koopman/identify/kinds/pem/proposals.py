@@ -17,7 +17,9 @@ MOST_LAGS = 3
 _FAMILIES = ((0, 0), (1, 1), (2, 2), (2, 1), (3, 1))
 
 
-def scanned(fitter: Fitter, model: OutputModel, j: int, target: Array) -> Iterator[Effect]:
+def scanned(
+    fitter: Fitter, model: OutputModel, j: int, target: Array, rough: bool
+) -> Iterator[Effect]:
     """For each of a few forms, the lag and the dead time that explain most of the target.
 
     One cross-correlation serves every dead time. It ignores the other inputs and the ends of the
@@ -29,25 +31,25 @@ def scanned(fitter: Fitter, model: OutputModel, j: int, target: Array) -> Iterat
     u = readings.u[j]
     by_delay = correlate(by_step, u - timeline.delayed(u, 1), method="fft")[len(u) - 1 :]
     shortest, longest = fitter.delay_range(j)
-    delays = np.arange(int(shortest), int(longest) + 1).clip(max=len(u) - 1)
+    delays = np.arange(max(int(shortest), 0), int(longest) + 1).clip(max=len(u) - 1)
 
     best: dict[tuple[int, int], tuple[float, float, int]] = {}
     for tau in np.geomspace(1, min(timeline.length / 10, 250), 7):
         section = np.array([1, -np.exp(-1 / tau)])
         signals, matches = [u], [by_delay[: delays[-1] + int(10 * tau)]]
-        for _ in range(MOST_LAGS):
+        for _ in range(1 if rough else MOST_LAGS):
             signals.append(timeline.lagged(signals[-1], section))
             matches.append(lfilter([section.sum()], section, matches[-1][::-1])[::-1])
         seen = fitter.seen(np.array(signals), model)
         gram, moments = seen @ seen.T, np.array(matches)[:, delays]
-        for count, lowest in _FAMILIES:
+        for count, lowest in _FAMILIES[:2] if rough else _FAMILIES:
             part = slice(lowest, count + 1)
             explained = np.sum(moments[part] * solved(gram[part, part], moments[part]), axis=0)
             found = explained.max(), tau, delays[explained.argmax()]
             best[count, lowest] = max(best.get((count, lowest), found), found)
     for (count, lowest), (_, tau, delay) in best.items():
         lags = np.array([np.log(tau), 0, np.log(tau)])[:count]
-        yield Effect(np.zeros(count - lowest + 1), lags, float(delay))
+        yield Effect(np.zeros(count - lowest + 1), lags, float(delay or shortest))
 
 
 def neighbours(effect: Effect) -> Iterator[Effect]:
@@ -68,7 +70,7 @@ def neighbours(effect: Effect) -> Iterator[Effect]:
         fast = max(min(delay / 2 if delay else 0, times[-1] if times else np.inf), 0.7)
         for added, more in ((fast, 0), (4 * times[0] if times else 10, 1)):
             longer = _lags([*times, added]) if len(times) < 2 else np.append(lags, np.log(added))
-            earlier = delay if more or delay is None else max(delay - fast, 0)
+            earlier = delay if more or delay is None else delay - fast
             yield Effect(np.pad(numerator, (0, more))[:3], longer, earlier)
 
 

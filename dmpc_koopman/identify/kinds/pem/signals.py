@@ -1,7 +1,7 @@
 """One output's readings, and the filters that turn its errors into innovations."""
 
 from collections.abc import Sequence
-from functools import cache, reduce
+from functools import cache, cached_property, reduce
 from itertools import pairwise
 
 import numpy as np
@@ -15,7 +15,7 @@ from dmpc_koopman.data.rates import reading_period
 _FEWEST_READINGS = 10
 _SPIKE = 6.0  # times the change between readings that one in twenty exceeds
 _NOISE_DELAYS = 3
-_NOISE_MEMORIES = (1.5, 5.0, 18.0, 70.0, 280.0)  # in readings
+_NOISE_MEMORIES = (1.5, 5.0, 18.0, 70.0, 280.0, 1100.0)  # in readings
 
 
 class Timeline:
@@ -24,7 +24,15 @@ class Timeline:
     def __init__(self, stretches: Sequence[slice]) -> None:
         self.stretches, self.length = stretches, stretches[-1].stop
 
+    @cached_property
+    def _backwards(self) -> "Timeline":
+        ends = ((self.length - rows.stop, self.length - rows.start) for rows in self.stretches)
+        return Timeline([slice(*pair) for pair in ends][::-1])
+
     def delayed(self, x: Array, samples: int) -> Array:
+        """A delay of −1 looks one sample ahead."""
+        if samples < 0:
+            return self._backwards.delayed(x[..., ::-1], -samples)[..., ::-1]
         result = np.empty_like(x)
         for rows in self.stretches:
             begun = min(rows.start + samples, rows.stop)
@@ -70,7 +78,7 @@ class Readings:
         self._between = np.repeat(self.rows, self._gaps) - 1 - self._ages
 
         longest = max(run.stop - run.start for run in self.runs)
-        self._poles = np.exp([-1 / m for m in _NOISE_MEMORIES if m < min(longest, self.count / 8)])
+        self._poles = np.exp([-1 / m for m in _NOISE_MEMORIES if m < min(longest, self.count / 2)])
         self._delays = int(np.clip(self.count // 60, 1, _NOISE_DELAYS))
         self.noise_order = self._delays + len(self._poles)
         self._denominator, self._numerators = self._noise_basis()

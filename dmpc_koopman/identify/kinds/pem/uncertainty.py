@@ -40,14 +40,13 @@ class Posterior:
         drives = np.reshape([e.drive(u[j], timeline) for j, e in self._extras], (-1, u.shape[1]))
         slopes = np.vstack([fitter.slopes(model), fitter.seen(drives, model)])
         innovations, prior = fitter.innovations(model), self._prior()
-        precision = information(slopes, innovations, prior)
-        self._covariance = solved(precision, np.eye(len(precision)))
+        self._precision = information(slopes, innovations, prior)
+        self._covariance = solved(self._precision, np.eye(len(slopes)))
 
         # Errors that are not the noise that was assumed show in the scatter between blocks.
         edges = np.unique(np.linspace(0, len(innovations), _BLOCKS, endpoint=False).astype(int))
         pulls = np.add.reduceat(slopes * innovations, edges, axis=1) / variance(innovations)
         self._scatter = self._covariance @ pulls
-        self._shift = self._scatter.sum(axis=1) * (np.arange(len(slopes)) >= len(model.parameters))
         self._variance = variance(innovations)
 
     def responses(self, j: int, steps: int, count: int, random: Generator) -> Array:
@@ -66,11 +65,11 @@ class Posterior:
         if model.free_pole:
             places.append(len(model.parameters) - len(model.noise) - 1)
             drives.append(np.append(0, centre[:-1]))
-        slopes = lfilter([1], [1, -model.pole], drives).T
+        slopes = np.transpose(lfilter([1], [1, -model.pole], drives))
         root = _root(self._covariance[np.ix_(places, places)])
         scatter = np.linalg.norm(slopes @ self._scatter[places]) / np.linalg.norm(slopes @ root)
         half = slopes @ root @ random.normal(size=(len(places), count // 2))
-        return centre[:, None] + _WIDENING * max(scatter, 1) * np.hstack([half, -half])
+        return centre[:, None] + _WIDENING * max(float(scatter), 1) * np.hstack([half, -half])
 
     def alternatives(self, count: int, random: Generator) -> list[OutputModel]:
         """Models that explain the data about as well, in opposite pairs. Integrators stay."""
@@ -84,9 +83,12 @@ class Posterior:
         pole = size - len(model.noise) - 1
         if model.free_pole:
             tight[pole] = (0.3 * abs(1 - model.pole) + 1e-12) ** -2
-        precision = solved(self._covariance[:size, :size], np.eye(size)) + np.diag(tight)
-        root = _WIDENING * _root(solved(precision, np.eye(size)))
-        root[pole] *= model.pole != 1 or not model.free_pole
+        scatter = np.sum(self._scatter**2, axis=1) / self._covariance.diagonal()
+        widening = _WIDENING * np.sqrt(max(float(np.median(scatter)), 1))
+        precision = self._precision[:size, :size] + np.diag(tight)
+        root = widening * _root(solved(precision, np.eye(size)))
+        if model.free_pole and model.pole == 1:
+            root[pole] = 0
         models = []
         for draw in random.normal(size=(count // 2, size)) @ root.T:
             for sign in (1, -1):
@@ -110,15 +112,16 @@ class Posterior:
             yield Effect(np.ones(1), np.log([tau]), effect.delay)
 
     def _prior(self) -> Prior:
-        fitter, model = self._fitter, self._model
-        ranges = np.ptp(fitter.readings.u, axis=1)
-        sizes = [abs(e.numerator[0]) * ranges[j] for j, e in model.effects.items()]
-        extras = [(0, _OVERLOOKED * (max(sizes) or 1) / ranges[j], 0, 0) for j, _ in self._extras]
-        prior = Prior.joined(fitter.prior(model), Prior.of(*extras))
-        spread = np.minimum(prior.spread, (prior.high - prior.low) / 3 + 1e-9)
-        return prior._replace(
-            spread=np.append(spread[: len(model.parameters)], prior.spread[len(model.parameters) :])
-        )
+        """No effect is expected to be much larger than the largest that was found."""
+        model, ranges = self._model, np.ptp(self._fitter.readings.u, axis=1)
+        sizes = [np.abs(e.numerator).max() * ranges[j] for j, e in model.effects.items()]
+        largest = (max(sizes, default=0) or 10) / ranges
+        own = self._fitter.prior(model)
+        spread = np.minimum(own.spread, (own.high - own.low) / 3 + 1e-9)
+        for j, place in model.places().items():
+            spread[place.start] = min(spread[place.start], largest[j])
+        extras = Prior.of(*((0, _OVERLOOKED * largest[j], 0, 0) for j, _ in self._extras))
+        return Prior.joined(own._replace(spread=spread), extras)
 
 
 def _root(covariance: Array) -> Array:
