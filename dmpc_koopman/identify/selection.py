@@ -22,6 +22,7 @@ from dmpc_koopman.identify.validation import Fit
 from dmpc_koopman.models.model import Model
 
 _FEWEST_SAMPLES = 120  # below this, validation cannot tell one kind from another
+_MOST_PAIRS_FOR_N4SID = 100  # beyond this, its search for an order takes minutes
 _NONLINEAR = 2.5  # a score of the linearity test
 _TO_BEAT_LINEAR = 0.9  # ratios of simulation errors that count as better
 _TO_TAKE_OVER = 0.97
@@ -61,19 +62,21 @@ def select(
     """
     own = linear.model().noting(seed=seed)
     if reason := _no_contest(linear, known):
-        return own.noting(selection=f"Chose pem with {own.latent_size} states: {reason}.")
+        return _unopposed(own, reason)
     if len(data.starts()) < _FEWEST_SAMPLES:
         plain_log = not (data.feedback or data.dead_times.any() or _runs_away(linear))
         n4sid = _try(data, Candidate("n4sid", _shared(options), seed)) if plain_log else None
         model = n4sid.model if n4sid and honours(n4sid.model, known) else own
-        return model.noting(
-            selection=f"Chose {model.kind} with {model.latent_size} states: the logs are too short "
-            "to validate anything more flexible."
-        )
+        return _unopposed(model, "the logs are too short to validate anything more flexible")
 
     nonlinear = linear.nonlinearity() > _NONLINEAR
     candidates = [*(_flexible(data, options, seed) if nonlinear else ())]
-    candidates.append(Candidate("n4sid", _shared(options), seed))
+    if data.u.shape[1] * data.y.shape[1] > _MOST_PAIRS_FOR_N4SID:
+        candidates = [c for c in candidates if c.kind != "koopman-linear"]  # which fits it too
+    else:
+        candidates.append(Candidate("n4sid", _shared(options), seed))
+    if not candidates:
+        return _unopposed(own, "the logs show no nonlinearity")
     report(f"Comparing {len(candidates) + 1} candidates", 0)
     fits = [pem := Fit(own, linear.fold_errors(data))]
     for done, tried in enumerate(run_all([partial(_try, data, c) for c in candidates], workers)):
@@ -105,6 +108,10 @@ def select(
         validation_errors=plain([fold.simulation for fold in chosen.fold_errors]),
     )
     return replace(model, alternatives=_plausible(chosen, fits[1:], data))
+
+
+def _unopposed(model: Model, reason: str) -> Model:
+    return model.noting(selection=f"Chose {model.kind} with {model.latent_size} states: {reason}.")
 
 
 def _no_contest(linear: BoxJenkins, known: Mapping[str, Known]) -> str:

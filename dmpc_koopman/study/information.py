@@ -149,8 +149,8 @@ def _pair(effects: Effects, i: int, j: int, ranges: Array, duration: float, step
     established = effects_in_range[[grade in ("good", "fair") for grade in usual.grades[i]]]
     if largest := established.max(initial=0) or effects_in_range.max():
         widest = np.argmax(np.maximum(-low[:, j], high[:, j]))
-        ends = low[widest, j], high[widest, j]
-        plausible = np.abs(np.linspace(*((0, largest) if np.isnan(ends).any() else ends), 101))
+        ends = np.nan_to_num(low[widest, j]), np.nan_to_num(high[widest, j], nan=3 * largest)
+        plausible = np.abs(np.linspace(ends[0], ends[1], 101))
         unlucky = np.quantile(_allowed(plausible, largest), _UNLUCKY)
         needed = float(np.minimum(_allowed(peaks[j], largest), unlucky))
     else:  # no effect gives a scale, so suppose that this input explains the output's movement

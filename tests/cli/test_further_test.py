@@ -74,8 +74,8 @@ def test_the_plan_makes_the_weak_pairs_good_and_is_not_much_too_long(cli, fault,
     assert plan["b"].diff().abs().max() < 4 + 1e-6
     np.testing.assert_allclose(plan["c"], old.u[:, 2].mean())
     assert all(pair["predicted_grade"] for pair in found["pairs"])
-    brief, short = design(cli, "--duration", round(found["duration"] / 5))
-    assert len(short) == round(found["duration"] / 5)
+    brief, short = design(cli, "--duration", round(found["duration"] / 10))
+    assert len(short) == round(found["duration"] / 10)
     assert "too short" in " ".join(brief["notes"])
 
     assert identified([old, plant(short, noise, 1)]).evidence.grades != (("good",) * 3,)

@@ -66,7 +66,7 @@ def minimise(
         to_beat: The search ends early once this cost is out of reach.
     """
     x = np.clip(x, prior.low, prior.high)
-    errors, damping = residuals(x), 1e-5
+    errors, damping, tolerance = residuals(x), 1e-5, 0.01 * max(len(x), 5)
     cost = deviance(errors) + prior.cost(x)
     for taken in range(steps):
         J = slopes(x)
@@ -76,7 +76,7 @@ def minimise(
         curvature, downhill = curvature[np.ix_(free, free)], downhill[free]
         share = min(float(downhill @ solved(curvature, downhill)) / len(errors), 0.999)
         in_reach = -len(errors) * np.log1p(-share)
-        if in_reach < 0.1 or cost - (2 if taken else 3) * in_reach > to_beat:
+        if in_reach < 2 * tolerance or cost - (2 if taken else 3) * in_reach > to_beat:
             break
         before = cost
         for _ in range(7):
@@ -88,6 +88,6 @@ def minimise(
                 x, errors, cost, damping = trial, left, reached, damping / 10
                 break
             damping = max(10 * damping, 1e-4)
-        if before - cost < 0.05:
+        if before - cost < tolerance:
             break
     return x, cost

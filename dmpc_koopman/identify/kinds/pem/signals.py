@@ -128,8 +128,7 @@ class Readings:
         ``unrest`` is the variance expected of their amplitudes, relative to that of the noise.
         """
         removed = 1 - 1 / np.sqrt(1 + unrest * self._strengths)
-        amplitudes = (self._transients.T @ values.T).T * removed
-        return values - (self._transients @ amplitudes.T).T
+        return values - (values @ self._transients.T * removed) @ self._transients
 
     def unrest_cost(self, unrest: float) -> float:
         """What allowing for those transients adds to −2 log likelihood."""
@@ -151,14 +150,14 @@ class Readings:
         return np.pad(common, (0, self._delays)), numerators
 
     def _transient_basis(self) -> tuple[NDArray, Array]:
-        """Orthonormal directions in which unknown initial states show, and their energies."""
+        """Orthonormal rows along which unknown initial states show, and their energies."""
 
         @cache
         def basis(length: int) -> tuple[Array, Array]:
             decays = self._poles ** np.arange(length)[:, None]
             shapes = np.hstack([np.eye(length, self._delays), decays])
             directions, sizes, _ = np.linalg.svd(shapes, full_matrices=False)
-            return directions, sizes**2
+            return directions.T, sizes**2
 
         parts, strengths = zip(*(basis(run.stop - run.start) for run in self.runs), strict=True)
         sparse = block_diag(parts, "csr")
