@@ -13,6 +13,7 @@ from dmpc_koopman.control.prediction import Linearisation, PredictionModel
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.control.readings import reading_periods
 from dmpc_koopman.export import symbolic
+from dmpc_koopman.models.analysis import resting_state
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.modes import dead_steps, delayed_inputs
 
@@ -62,8 +63,9 @@ class OffsetFreeModel(PredictionModel):
         y0 = as_vector(y0, model.outputs, "y0")
         z = model.encode(y0)
         if u_prev is not None:
-            u = model.input_scaler.standardise(as_vector(u_prev, model.inputs, "u_prev"))
-            held = u[self.delayed_inputs]
+            u = as_vector(u_prev, model.inputs, "u_prev")
+            z = z + _encoder_bias(model, u)
+            held = model.input_scaler.standardise(u)[self.delayed_inputs]
             z = np.where((self.delayed_inputs >= 0) & np.isfinite(held), held, z)
         x = np.concatenate([z, np.zeros(len(y0))])
         return self.shifted(x, y0 - self.measure(x))[:, None]
@@ -114,6 +116,19 @@ class OffsetFreeModel(PredictionModel):
 def _input_matrix(model: Model) -> Array:
     z = model.encode(model.output_scaler.mean)
     return model.step_jacobians(z, model.input_scaler.mean)[1]
+
+
+def _encoder_bias(model: Model, u: Array) -> Array | float:
+    """What the encoder would miss of the state if the plant were at rest under ``u``.
+
+    One that was learnt under feedback assumes the inputs which the old controller would have set.
+    """
+    if not (model.evidence and model.evidence.feedback and np.isfinite(u).all()):
+        return 0.0
+    rest = resting_state(model, u)
+    if rest is None or model.output_scaler.outside(model.decode(rest)).any():
+        return 0.0
+    return rest - model.encode(model.decode(rest))
 
 
 def _check_names(model: Model, study: Problem) -> None:

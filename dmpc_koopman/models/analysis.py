@@ -40,6 +40,15 @@ def spectral_radius(A: Array) -> float:
     return float(np.abs(np.linalg.eigvals(A)).max())
 
 
+def resting_state(model: Model, u: Array) -> Array | None:
+    """Where the model settles under these steady inputs, unless it hardly settles at all."""
+    origin = np.zeros(model.latent_size)
+    A = model.step_jacobians(origin, u)[0]
+    if spectral_radius(A) >= 0.9999:
+        return None
+    return np.linalg.solve(np.eye(len(A)) - A, model.step(origin, u)).astype(float)
+
+
 def stabilised(A: Array, radius: float) -> Array:
     """A with each eigenvalue on or beyond the unit circle drawn in to ``radius``."""
     from scipy.linalg import schur

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dmpc_koopman._common import Array, as_vector, suggestion
+from dmpc_koopman.models.analysis import resting_state
 from dmpc_koopman.models.evidence import Finding, Grade
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.transients import Transients, figures, transients
@@ -117,10 +118,8 @@ def step_responses(
 
 def local_transients(model: Model, u: Array, steps: int = 0) -> Transients:
     """Of the model linearised where it rests under ``u``, or else at the outputs' mean."""
-    z = model.encode(model.output_scaler.mean)
-    A = model.step_jacobians(z, u)[0]
-    if not model.is_linear and np.abs(np.linalg.eigvals(A)).max() < 0.9999:
-        z = z + np.linalg.solve(np.eye(len(A)) - A, model.step(z, u) - z)
+    z = None if model.is_linear else resting_state(model, u)
+    z = model.encode(model.output_scaler.mean) if z is None else z
     A, B = model.step_jacobians(z, u)
     ranges = model.input_scaler.high - model.input_scaler.low  # they make the inputs comparable
     scale = np.where(np.isfinite(ranges) & (ranges > 0), ranges, model.input_scaler.scale)

@@ -146,8 +146,8 @@ def _pair(effects: Effects, i: int, j: int, ranges: Array, duration: float, step
     value, low, high = (part[usual.time <= duration, i] for part in usual.response)
     peaks = np.abs(value).max(axis=0)
     effects_in_range = peaks * ranges / ranges[j]
-    established = effects_in_range[[grade in ("good", "fair") for grade in usual.grades[i]]]
-    if largest := established.max(initial=0) or effects_in_range.max():
+    graded = np.isin(usual.grades[i], ("good", "fair"))
+    if largest := effects_in_range[graded].max(initial=0) or effects_in_range.max():
         widest = np.argmax(np.maximum(-low[:, j], high[:, j]))
         ends = np.nan_to_num(low[widest, j]), np.nan_to_num(high[widest, j], nan=3 * largest)
         plausible = np.abs(np.linspace(ends[0], ends[1], 101))
@@ -158,7 +158,8 @@ def _pair(effects: Effects, i: int, j: int, ranges: Array, duration: float, step
         needed = GOOD_WIDTH * largest
     trusted = usual.grades[i][j] != "unknown"
 
-    like = j if peaks[j] else int(np.argmax(effects_in_range))
+    typical = int(np.argmax(effects_in_range * (graded if graded.any() else 1)))
+    like = j if peaks[j] and trusted else typical
     dead_time = np.nan_to_num(usual.dead_time.value[i, like])
     if usual.settles[i]:
         lag = (np.nan_to_num(usual.settling_time.value[i, like], nan=duration) - dead_time) / 3

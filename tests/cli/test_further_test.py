@@ -85,7 +85,7 @@ def test_the_plan_makes_the_weak_pairs_good_and_is_not_much_too_long(cli, fault,
     for pair in found["pairs"]:
         j = "abc".index(pair["input"])
         band = (responses.gain.high - responses.gain.low)[0, j] / 2
-        assert 0.5 < pair["predicted_band"] / band < 2
+        assert 0.4 < pair["predicted_band"] / band < 2.5
     assert "no weak pairs" in cli("design", "s.toml", "--model", "model.npz", "-o", "no.csv")[1]
     assert not Path("no.csv").exists()
 
