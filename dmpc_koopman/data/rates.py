@@ -1,4 +1,4 @@
-"""Outputs that are read less often than the log's step, such as an analyser's."""
+"""Outputs that are read less often than the log's step, such as an analyser's, or are stuck."""
 
 from dataclasses import replace
 
@@ -8,6 +8,10 @@ from numpy.typing import NDArray
 from dmpc_koopman._common import Array
 from dmpc_koopman.data.log import Log
 
+Rows = NDArray[np.intp]
+
+_STUCK = 20  # equal readings in a row
+_LONGEST_CAUSE = 100  # samples
 _FEWEST_READINGS = 12
 _LONG_GAP = 3  # periods
 
@@ -33,43 +37,78 @@ def bridged(y: Array) -> Array:
 
 
 def own_readings(log: Log) -> Log:
-    """The log without the samples that only hold, or join up, a slow output's readings.
-
-    An output that changes in step with an input is left alone, as that may be its true response.
-    """
+    """The log without the samples that only hold, or join up, a slow output's readings."""
     y = log.y.copy()
-    paces = {_pace(np.flatnonzero(np.abs(np.diff(values)) > 0)) for values in log.u.T}
     for values in y.T:
-        for rows in (_changes(values), corners(values)):
-            if (period := _pace(rows)) > 1 and period not in paces:
-                latest = rows[(np.searchsorted(rows, np.arange(len(y)), "right") - 1).clip(0)]
-                age = np.arange(len(y)) - latest
-                following = rows[np.searchsorted(rows, np.arange(len(y))).clip(max=len(rows) - 1)]
-                repeated = (age % period == 0) & (following - np.arange(len(y)) > period / 2)
-                values[(age != 0) & ~repeated] = np.nan
+        for order in (1, 2):  # a held signal is flat between readings, and a joined one straight
+            rows, kicks = _kicks(values, order)
+            if (
+                len(rows) >= _FEWEST_READINGS
+                and (kept := _readings(rows, kicks, len(y))) is not None
+            ):
+                if not _caused(rows, kicks, log.u):
+                    values[~kept] = np.nan
                 break
     return replace(log, y=y)
 
 
-def corners(values: Array) -> NDArray[np.intp]:
-    """The rows at which the signal leaves a straight line. Of two in a row, the first."""
-    size = np.abs(values[np.isfinite(values)]).max(initial=0)
-    bent = np.abs(np.diff(values, 2)) > 1e-13 * size
-    if bent.mean() > 0.7 if len(bent) else True:
-        return np.flatnonzero(bent) + 1
-    return np.flatnonzero(bent & ~np.append(False, bent[:-1])) + 1
+def stuck(values: Array) -> NDArray[np.bool_]:
+    """The long runs of one value in a signal that is noisy everywhere else."""
+    read, found = np.flatnonzero(np.isfinite(values)), np.zeros(len(values), dtype=bool)
+    changes = np.diff(values[read])
+    run = np.cumsum(np.append(True, changes != 0))[: len(read)]
+    long = np.bincount(run)[run] >= _STUCK
+    live = changes[~long[1:]]
+    if long.any() and len(live) > _STUCK and np.mean(live == 0) < 0.05:
+        found[read[long]] = np.mean(np.diff(np.sign(np.diff(live))) != 0) > 0.4
+    return found
 
 
-def _changes(values: Array) -> NDArray[np.intp]:
-    return np.flatnonzero(np.abs(np.diff(values)) > 0) + 1
+def clipped(values: Array) -> NDArray[np.bool_]:
+    """Where the signal is stuck at an end of its range."""
+    ends = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
+    return stuck(values) & np.isin(values, ends)
 
 
-def _pace(rows: NDArray[np.intp]) -> int:
-    """The interval between the rows if it is regular, or else 1."""
-    if len(rows) < _FEWEST_READINGS:
-        return 1
-    intervals = np.diff(rows)
+def _kicks(values: Array, order: int) -> tuple[Rows, Array]:
+    """The rows at which the signal's value or slope changes, and by how much.
+
+    A corner between two samples shows in both, and counts for the first.
+    """
+    changes = np.nan_to_num(np.diff(values, order))
+    kicked = np.abs(changes) > 1e-13 * np.abs(values[np.isfinite(values)]).max(initial=0)
+    crowded = kicked[2:] & kicked[1:-1] & kicked[:-2]
+    if order == 2 and crowded.sum() < 0.02 * kicked.sum():
+        kicked[1:] &= ~kicked[:-1].copy()
+    return np.flatnonzero(kicked) + 1, changes[kicked]
+
+
+def _readings(rows: Rows, kicks: Array, samples: int) -> NDArray[np.bool_] | None:
+    """Where the readings are, if these rows can be those of a slow sensor.
+
+    On a regular beat a reading may repeat the one before. Without a beat, the rows must be well
+    apart, and must not be the steps of a coarse sensor's last digit.
+    """
+    intervals, kept = np.diff(rows), np.zeros(samples, dtype=bool)
+    kept[rows] = True
     period = int(np.quantile(intervals, 0.3))
     slack = round(0.15 * period)
     off_beat = np.abs(intervals - period * np.maximum(np.round(intervals / period), 1)) > slack
-    return period if off_beat.mean() < 0.05 and np.median(intervals) <= period + slack else 1
+    if period > 1 and off_beat.mean() < 0.05 and np.median(intervals) <= period + slack:
+        kept[rows[0] :: -period] = True
+        for start, stop in zip(rows, [*rows[1:], samples], strict=True):
+            kept[start : stop - period // 2 : period] = True
+        return kept
+    coarse = np.mean(np.abs(kicks) < 1.5 * np.quantile(np.abs(kicks), 0.05)) > 0.3
+    return kept if np.quantile(intervals, 0.05) >= 3 and not coarse else None
+
+
+def _caused(rows: Rows, kicks: Array, u: Array) -> bool:
+    """Whether input moves explain the kicks exactly, as in a simulated gain or integrator."""
+    moves = np.nan_to_num(np.diff(u, axis=0, prepend=u[:1]))
+    for lag in range(_LONGEST_CAUSE):
+        causes = moves[np.maximum(rows - lag, 0)]
+        misses = kicks - causes @ np.linalg.lstsq(causes, kicks)[0]
+        if np.quantile(np.abs(misses / kicks), 0.8) < 0.01:
+            return True
+    return False

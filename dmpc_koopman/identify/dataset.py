@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.data.log import Log
-from dmpc_koopman.data.rates import bridged, own_readings, reading_period
+from dmpc_koopman.data.rates import bridged, clipped, own_readings, reading_period, stuck
 from dmpc_koopman.identify.coverage import Rows, covering, evenly
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.scaler import Scaler
@@ -36,6 +36,7 @@ class Dataset:
     Attributes:
         y: The readings, which are all that a fit is judged on.
         filled: The same, with slow outputs interpolated. Predictions start from it.
+        frozen: For each output, the samples that were dropped as those of a frozen sensor.
         periods: The usual number of samples between each output's readings.
         dead_times: The samples by which each column of ``u`` has been delayed.
         feedback: Whether a controller moved some input in reply to the outputs.
@@ -48,6 +49,7 @@ class Dataset:
     logs: Sequence[Log]
     input_scaler: Scaler
     output_scaler: Scaler
+    frozen: Sequence[int]
     periods: Sequence[int]
     dead_times: Rows
     feedback: bool = False
@@ -62,6 +64,8 @@ class Dataset:
             raise ValueError("identification needs at least one input and one output")
         logs = [own_readings(log.select(inputs, outputs)).resample(sample_time) for log in logs]
         _check_units(logs)
+        frozen = [_frozen(log) for log in logs]
+        logs = [replace(g, y=np.where(f, np.nan, g.y)) for g, f in zip(logs, frozen, strict=True)]
         pieces = [piece for log in _thinned(logs) for piece in _pieces(log)]
         usable = sum(np.isfinite(filled[:-1]).all(axis=1).sum() for _, _, filled in pieces)
         if usable < _FEWEST_STARTS and like is None:
@@ -82,6 +86,7 @@ class Dataset:
             logs=logs,
             input_scaler=input_scaler,
             output_scaler=output_scaler,
+            frozen=np.vstack(frozen).sum(axis=0).tolist(),
             periods=[reading_period(values) for values in y.T],
             dead_times=np.zeros(len(inputs), dtype=np.intp),
         )
@@ -175,6 +180,15 @@ def stretches(log: Log) -> list[slice]:
         for start, stop in _runs(known)
         if complete[start:stop].any()
     ]
+
+
+def _frozen(log: Log) -> NDArray[np.bool_]:
+    """Where an output is stuck while inputs move. At an end of its range, it may truly be."""
+    found = np.zeros(log.y.shape, dtype=bool)
+    for i, y in enumerate(log.y.T):
+        for start, stop in _runs(stuck(y) & ~clipped(y)):
+            found[start:stop, i] = (np.abs(np.diff(log.u[start:stop], axis=0)) > 0).any()
+    return found
 
 
 def _pieces(log: Log) -> list[tuple[Array, Array, Array]]:

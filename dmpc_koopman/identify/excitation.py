@@ -1,6 +1,7 @@
 """How the inputs of a record moved: under feedback, together, or of their own accord."""
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.signal import lfilter
 
 from dmpc_koopman._common import Array
@@ -10,6 +11,7 @@ _SURE = 5.5  # standard deviations of a correlation, of which some thousands may
 _BUSY = 0.2  # the share of samples in which an input moves
 _ARX_ORDER = 8
 _COLLINEAR = 0.005  # the share of an input's variance that the others leave unexplained
+_LONGEST_COPY = 20  # samples
 _OWN_SHARE = 0.1  # of an input's moves, that must not be replies to the outputs
 _REPLY_MEMORIES = (0.1, 2.0, 6.0, 20.0, 60.0, 200.0, np.inf)
 
@@ -85,12 +87,23 @@ def collinear(data: Dataset) -> list[list[int]]:
     inverse = np.linalg.inv(correlation + 1e-9 * np.eye(len(correlation)))
     inflation = inverse.diagonal()
     linked = np.abs(inverse) > 0.1 * np.maximum(inflation[:, None], inflation)
+    linked &= inflation[:, None] > 1 / _COLLINEAR
     groups: list[set[int]] = []
-    for j in np.flatnonzero(inflation > 1 / _COLLINEAR):
-        group = set(np.flatnonzero(linked[j]).tolist())
+    for j, partners in enumerate(linked | _copies(data.u)):
+        group = {j, *np.flatnonzero(partners).tolist()}
         touching = [other for other in groups if other & group]
         groups = [other for other in groups if not other & group] + [group.union(*touching)]
     return [sorted(group) for group in groups if len(group) > 1]
+
+
+def _copies(u: Array) -> NDArray[np.bool_]:
+    """Which inputs follow which others by a few samples, as an unknown dead time could."""
+    found = np.zeros((u.shape[1],) * 2, dtype=bool)
+    for lag in range(1, min(_LONGEST_COPY, len(u) // 10) + 1):
+        late, early = (part - part.mean(axis=0) for part in (u[lag:], u[:-lag]))
+        energies = np.outer((late**2).sum(axis=0), (early**2).sum(axis=0))
+        found |= (late.T @ early) ** 2 > (1 - _COLLINEAR) * energies
+    return found
 
 
 def _moves(data: Dataset) -> Array:

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from dmpc_koopman.data.rates import clipped
+from dmpc_koopman.identify.dataset import Dataset
 from dmpc_koopman.identify.excitation import clearly_moved, collinear, only_replies
 from dmpc_koopman.identify.kinds.pem import BoxJenkins
 from dmpc_koopman.identify.knowledge import Known
@@ -17,16 +19,12 @@ _MOST_LISTED = 8
 
 
 def about_logs(
-    fit: BoxJenkins,
-    known: Mapping[str, Known],
-    seen: NDArray[np.bool_],
-    negligible: NDArray[np.bool_],
+    fit: BoxJenkins, known: Mapping[str, Known], seen: NDArray[np.bool_]
 ) -> list[Finding]:
     """The inputs whose effects no model could learn from these logs.
 
     Args:
         seen: The pairs whose response is at some time clearly not zero.
-        negligible: Those whose response over the input's logged range is sure to be small.
     """
     inputs, findings = fit.data.logs[0].inputs, []
     for group in collinear(fit.data):
@@ -43,12 +41,13 @@ def about_logs(
             "show the controller rather than the plant; log some setpoint steps"
         )
         findings.append(Finding("feedback", names, text))
+    findings += [Finding("sensor", (), text) for text in _stuck_sensors(fit.data)]
     named = {name for finding in findings for name in finding.inputs}
     if names := tuple(
         name
         for j, name in enumerate(inputs)
         if not seen[:, j].any()
-        and not (negligible[:, j].all() and clearly_moved(fit.data, j))
+        and not clearly_moved(fit.data, j)
         and not all(name in facts.no_effect for facts in known.values())
         and name not in named
     ):
@@ -81,10 +80,16 @@ def about_model(
             'the kinds "pem" and "auto" allow for it'
         )
         findings.append(Finding("feedback", names, text))
+    uncertain = uncertain | (model.kind == "pem")
     if (misses := poor & ~uncertain).any():
+        remedy = (
+            "the plant is nonlinear, so only a further test can say which is nearer"
+            if fit.nonlinear
+            else 'compare it with the kind "pem"'
+        )
         text = (
             f"this {model.kind} model disagrees with a linear prediction-error fit of the same "
-            f'logs on {_pairs(model, misses)}; compare it with the kind "pem"'
+            f"logs on {_pairs(model, misses)}; {remedy}"
         )
         findings.append(Finding("disagreement", _inputs(model, misses), text))
     if (weak := poor & uncertain).any():
@@ -147,6 +152,17 @@ def _breaches(
                     and not ranges[name][0] - slack <= value <= ranges[name][1] + slack
                 ):
                     yield name, f"{output}.{key}.{name} (it has {value:.3g})"
+
+
+def _stuck_sensors(data: Dataset) -> Iterator[str]:
+    for i, name in enumerate(data.logs[0].outputs):
+        if frozen := data.frozen[i]:
+            yield f"{name} is frozen for {frozen:,} samples, which are left out; check its sensor"
+        if count := clipped(data.y[:, i]).sum():
+            yield (
+                f"{name} sits at an end of its range for {count:,} samples, which only pem "
+                "leaves out; if that is the sensor's limit and not the plant's, remove them"
+            )
 
 
 def _fixed(facts: Known) -> list[str]:

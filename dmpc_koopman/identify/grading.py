@@ -59,6 +59,10 @@ def graded(model: Model, fit: BoxJenkins, known: Mapping[str, Known], seed: int)
     )
     gain[:, (own.poles == 0) != (linear.poles == 0)] = np.nan  # a slope and a level do not compare
 
+    gain[:, np.isnan(own.steady)] = np.nan
+    for i, facts in enumerate(known.values() if model.kind == "pem" else ()):
+        for name, ends in facts.gain.items():
+            gain[:, i, model.inputs.index(name)] = gain[:, i, model.inputs.index(name)].clip(*ends)
     ranges = model.input_scaler.high - model.input_scaler.low
     grades = _grades(own.response[:steps] * ranges, response * ranges, gain, durations)
     supported = _grades(
@@ -66,7 +70,7 @@ def graded(model: Model, fit: BoxJenkins, known: Mapping[str, Known], seed: int)
     )
     low, centre, high = bands.response
     seen = (np.abs(centre) > high - low).any(axis=0)
-    findings = about_logs(fit, known, seen, negligible=supported == "negligible")
+    findings = about_logs(fit, known, seen)
     for finding in findings:
         for j, name in ((model.inputs.index(name), name) for name in finding.inputs):
             rows = [i for i, facts in enumerate(known.values()) if name not in facts.no_effect]

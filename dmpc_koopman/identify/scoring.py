@@ -7,7 +7,7 @@ import numpy as np
 
 from dmpc_koopman._common import Array, frozen
 from dmpc_koopman.data.log import Log
-from dmpc_koopman.data.rates import bridged
+from dmpc_koopman.data.rates import bridged, own_readings
 from dmpc_koopman.identify.dataset import as_logs, stretches
 from dmpc_koopman.models.model import Model
 
@@ -67,4 +67,4 @@ def score(model: Model, logs: Log | Sequence[Log]) -> Score:
 
 
 def _as_seen_by(model: Model, log: Log) -> Log:
-    return log.select(model.inputs, model.outputs).resample(model.sample_time)
+    return own_readings(log.select(model.inputs, model.outputs)).resample(model.sample_time)

@@ -23,7 +23,6 @@ from dmpc_koopman.models.model import Model
 
 _FEWEST_SAMPLES = 120  # below this, validation cannot tell one kind from another
 _MOST_PAIRS_FOR_N4SID = 100  # beyond this, its search for an order takes minutes
-_NONLINEAR = 2.5  # a score of the linearity test
 _TO_BEAT_LINEAR = 0.9  # ratios of simulation errors that count as better
 _TO_TAKE_OVER = 0.97
 _TO_BEAT_ON_ONE_FOLD = 0.8
@@ -69,7 +68,7 @@ def select(
         model = n4sid.model if n4sid and honours(n4sid.model, known) else own
         return _unopposed(model, "the logs are too short to validate anything more flexible")
 
-    nonlinear = linear.nonlinearity() > _NONLINEAR
+    nonlinear = linear.nonlinear
     candidates = [*(_flexible(data, options, seed) if nonlinear else ())]
     if data.u.shape[1] * data.y.shape[1] > _MOST_PAIRS_FOR_N4SID:
         candidates = [c for c in candidates if c.kind != "koopman-linear"]  # which fits it too
@@ -118,13 +117,13 @@ def _no_contest(linear: BoxJenkins, known: Mapping[str, Known]) -> str:
     """Why no other kind need be fitted, if that is so."""
     if any(facts.no_effect or facts.integrating for facts in known.values()):
         return "no other kind can honour what is known"
-    if any(output.pole > 1 for output in linear.outputs):
+    if any(not output.settles and output.pole != 1 for output in linear.outputs):
         return "the plant is unstable, so free runs cannot judge another kind"
     return ""
 
 
 def _runs_away(linear: BoxJenkins) -> bool:
-    return any(output.pole >= 1 for output in linear.outputs)
+    return not all(output.settles for output in linear.outputs)
 
 
 def _shared(options: Options) -> dict[str, Any]:

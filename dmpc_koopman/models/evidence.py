@@ -13,6 +13,7 @@ Cause = Literal[
     "untested",
     "feedback",
     "timing",
+    "sensor",
     "uncertain",
     "disagreement",
     "knowledge",

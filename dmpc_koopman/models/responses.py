@@ -132,6 +132,7 @@ def pair_figures(found: Transients, step: float) -> Array:
     outputs = zip(found.response.swapaxes(0, 1), found.poles, found.durations, strict=True)
     result = np.stack([figures(r, pole, int(steps), step) for r, pole, steps in outputs], axis=1)
     result[0, found.poles == 0] = found.steady[found.poles == 0]
+    result[0, np.isnan(found.steady)] = np.nan
     return result
 
 

@@ -23,6 +23,7 @@ class Transients(NamedTuple):
         poles: 0 for an output that settles, 1 for one that integrates, more for an unstable one.
         durations: The steps in which each output settles, or clearly runs away.
         steady: Where the responses end, which a very slow one does after its last row.
+            NaN for an output that runs away in more than one mode, and so has no gain.
     """
 
     response: Array
@@ -38,40 +39,41 @@ def transients(A: Array, B: Array, C: Array, steps: int = 0) -> Transients:
     sizes = np.abs(np.linalg.eigvals(A))
     slowest = sizes[np.abs(sizes - 1) > _ON_THE_CIRCLE]
     decay = np.abs(np.log(np.maximum(slowest, 1e-3))).min(initial=1)
-    count = max(int(min(len(A) + 50 + 12 / decay, MOST_STEPS)), steps)
+    count = max(int(min(1.5 * len(A) + 80 + 12 / decay, MOST_STEPS)), steps)
     law = csr_array(A) if np.count_nonzero(A) < 0.1 * A.size > 100 else A
     response, z = np.zeros((count, len(C), B.shape[1])), np.zeros(B.shape)
     for k in range(1, count):
         z = np.clip(law @ z + B, -1e140, 1e140)
         response[k] = C @ z
-    endings = [_ending(output) for output in response.swapaxes(0, 1)]
-    poles, durations = np.array(endings).T
+    poles, durations, simple = np.array([_ending(r) for r in response.swapaxes(0, 1)]).T
     stable = sizes.max() < 1 - _ON_THE_CIRCLE
     steady = C @ np.linalg.solve(np.eye(len(A)) - A, B) if stable else response[-1]
-    return Transients(response, poles, durations, steady)
+    return Transients(response, poles, durations, np.where(simple[:, None], steady, np.nan))
 
 
-def _ending(response: Array) -> tuple[float, int]:
-    """The pole and the duration of one output's responses, which are (steps, inputs)."""
-    response = response[np.abs(response).max(axis=1) < 1e100]
+def _ending(response: Array) -> tuple[float, int, bool]:
+    """One output's pole and duration, and whether it has a gain. Its responses are (steps, inputs).
+
+    It has none if it runs away in more than one mode, and the pole is then that of the envelope.
+    """
+    response = response[np.cumprod(np.abs(response).max(axis=1) < 1e100, dtype=bool)]
     peaks = np.abs(response).max(axis=0)
     if not peaks.any():
-        return 0.0, 10
+        return 0.0, 10, True
     shown = peaks > 1e-9 * peaks.max()
     relative = response[:, shown] / peaks[shown]
-    rises = np.diff(relative, axis=0)
-    earlier, later = rises[-2], rises[-1]
-    pole = later @ earlier / (earlier @ earlier or 1)
-    if pole < 1 - _ON_THE_CIRCLE or np.abs(later).max() * len(rises) < 1e-3:
+    rises, span = np.diff(relative, axis=0), len(relative) // 8
+    earlier, later = np.abs(rises[-2 * span : -span]).max(), np.abs(rises[-span:]).max()
+    if later * len(rises) < 1e-3 or (pole := (later / earlier) ** (1 / span)) < 1 - _ON_THE_CIRCLE:
         tolerances = 0.02 * np.maximum(1, 0.3 * peaks.max() / peaks[shown])  # weak pairs count less
-        return 0.0, int(1.3 * settling_times(relative, tolerances).max()) + 5
+        return 0.0, int(1.3 * settling_times(relative, tolerances).max()) + 5, True
     pole = pole if pole > 1 + _ON_THE_CIRCLE else 1.0
-    drives = relative[1:] - pole * relative[:-1]
-    drives = drives[: int(20 / np.log(pole)) + 300] if pole > 1 else drives
-    begun = np.nanmax(dead_times(drives), initial=0)
+    simple = bool(np.abs(rises[-span:] - pole * rises[-span - 1 : -1]).max() < 1e-5 * later)
     if pole > 1:
-        return pole, int(begun + 2 / np.log(pole)) + 3
-    return pole, int(max(2 * settling_times(drives, 0.02).max() - begun, begun + 40))
+        begun = np.argmax(response.any(axis=1))
+        return pole, int(min(begun + 2 / np.log(pole) + 3, len(rises))), simple
+    begun = np.nanmax(dead_times(rises), initial=0)
+    return pole, int(max(2 * settling_times(rises, 0.02).max() - begun, begun + 40)), simple
 
 
 def gains(response: Array, pole: float, duration: int) -> Array:

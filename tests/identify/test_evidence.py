@@ -38,6 +38,24 @@ def test_collinear_inputs_are_named_and_get_no_band(kind):
     assert np.isnan(found.gain.low[0]).tolist() == [True, True, False]
 
 
+def test_an_input_that_copies_another_with_a_delay_is_collinear():
+    u = np.column_stack([U[:, 0], np.roll(U[:, 0], 5)])
+    assert causes(fit(u, noisy(lag(u @ [1, 1], 0.9))))["collinear"] == ("u1", "u2")
+
+
+@pytest.mark.parametrize("fault", ["frozen", "clipped"])
+def test_a_stuck_sensor_is_named_and_left_out(fault):
+    y = noisy(lag(U @ [2, -1], 0.9))
+    y = (
+        np.minimum(y, 0.5)
+        if fault == "clipped"
+        else np.where(abs(np.arange(1000) - 500) < 150, y[350], y)
+    )
+    model = fit(U, y)
+    assert "sensor" in causes(model)
+    assert simulated(model, 100)[-1, 0] == pytest.approx([2, -1], abs=0.05)
+
+
 def test_an_input_that_only_jitters_is_named_but_one_without_effect_is_not():
     u = np.column_stack([U, noisy(np.full(1000, 50), 0.001, 7)])
     model = fit(u, noisy(lag(u @ [1, 0, 1] - 50, 0.9)))

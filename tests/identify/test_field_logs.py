@@ -1,6 +1,9 @@
 """The right model from logs with feedback, dead time, levels, slow analysers and rare moves."""
 
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 from field_logs import causes, fit, lag, noisy, simulated, steps, under_pi
 from scipy.signal import lfilter
@@ -115,6 +118,66 @@ def test_an_analyser_has_its_own_rate(kind, between):
     model = fit(u, y, kind)
     assert model.reading_intervals == {"y2": 5}
     assert simulated(model, 100)[-1] == pytest.approx(gains, abs=0.06)
+
+
+@pytest.mark.parametrize("between", ["held", "blank"])
+def test_an_analyser_may_read_at_irregular_times(between, tmp_path):
+    u, read = steps(3000, 1, 47), np.cumsum(np.random.default_rng(0).integers(8, 23, 190))
+    table = pd.DataFrame({"time": range(3000), "u": u[:, 0]})
+    table["y"] = pd.Series(noisy(2 * lag(u[:, 0], 0.95, 3))[read], read)
+    (table.ffill() if between == "held" else table).to_csv(tmp_path / "log.csv", index=False)
+    with warnings.catch_warnings(action="ignore", category=dk.LogWarning):
+        log = dk.read_log(tmp_path / "log.csv", ["u"], ["y"])
+    model = dk.identify(log, "pem")
+    assert simulated(model, 150)[:, 0, 0] == pytest.approx(2 * lag(np.ones(150), 0.95, 3), abs=0.03)
+    assert model.reading_intervals["y"] == pytest.approx(15, abs=2)
+    assert dk.score(model, log).rmse < 0.03
+
+
+def test_a_noise_free_gain_is_not_taken_for_an_analyser():
+    u = np.repeat(np.random.default_rng(0).uniform(size=40), 10)
+    model = fit(u, 2 * lag(u, 0, 3))
+    assert not model.reading_intervals
+    assert simulated(model, 7)[:, 0, 0] == pytest.approx([0, 0, 0, 0, 2, 2, 2], abs=0.01)
+
+
+def test_a_square_wave_does_not_add_its_period_to_the_dead_time():
+    for seed in range(4):
+        u = np.column_stack([np.arange(1500) // 20 % 2, steps(1500, 1, 30, seed)])
+        model = fit(u, noisy(2 * lag(u[:, 0], 0.9, 3) - 0.5 * lag(u[:, 1], 0.8), seed=seed + 9))
+        assert dk.step_responses(model).dead_time.value[0, 0] == pytest.approx(3, abs=0.3)
+
+
+def test_a_level_with_an_inverse_response_integrates():
+    u, drum = steps(1500, 1, 30), ([0, -0.1, 0.12], np.poly([1, 0.8]))
+    found = dk.step_responses(fit(u, noisy(lfilter(*drum, u, axis=0))))
+    assert not found.settles[0] and found.gain.value == pytest.approx(0.1, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("poles", "gain", "pid"),
+    [(1.02 * np.exp([0.2j, -0.2j]), 0.02, (1, 0.1, 8)), ([1, 1], 0.005, (2, 0.03, 20))],
+)
+def test_a_growing_oscillation_and_a_double_integrator_are_found(poles, gain, pid):
+    a, random = np.poly(poles).real, np.random.default_rng(0)
+
+    def plant(x, u):
+        return np.array([-a[1:] @ x[:2] + gain * (u[0] + x[2]), x[0], u[0]])
+
+    x, total, last, rows = np.zeros(3), 0, 0, []
+    for setpoint in steps(2000, 1, 80)[:, 0]:
+        y = x[0] + 0.003 * random.normal()
+        total += setpoint - y
+        u, last = np.dot(pid, [setpoint - y, total, last - y]), y
+        x = plant(x, [u + 0.01 * random.normal()])
+        rows.append((u, y))
+    model = fit(*np.transpose(rows), "auto")
+    true = lfilter([0, gain, gain], a, np.ones(30))
+    assert simulated(model, 30)[:, 0, 0] == pytest.approx(true, abs=0.05 * true.max())
+    assert not dk.step_responses(model).settles[0]
+    assert settle(model, lambda x, u: plant(x, u + 0.2), np.zeros(3), horizon=30) == pytest.approx(
+        1, abs=1e-3
+    )
 
 
 def test_resampling_keeps_the_readings_of_an_analyser_that_is_out_of_phase():

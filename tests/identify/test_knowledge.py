@@ -38,6 +38,16 @@ def test_a_gain_stays_in_its_range_even_against_the_data(fact, low, high):
     assert "knowledge" in causes(model)
 
 
+def test_the_known_gain_of_a_level_is_its_slope():
+    y = noisy(lfilter([0, 0.1], [1, -1], U[:, 0]))
+    model = fit(U[:, 0], y, sample_time=2, known={"y1": {"gain": {"u1": [0.04, 0.06]}}})
+    assert simulated(model, 11)[-1] == pytest.approx(1, rel=0.02) and not causes(model)
+
+
+def test_an_output_that_plainly_settles_cannot_be_called_a_level_in_silence():
+    assert "knowledge" in causes(fit(U, Y, known={"y1": {"integrating": True}}))
+
+
 def test_a_dead_time_is_in_seconds_and_may_be_longer_than_the_search():
     u = steps(1200, 1, 30)
     model = fit(u, noisy(lag(u, 0.8, 300)), sample_time=2, known={"y1": {"dead_time": {"u1": 600}}})

@@ -5,8 +5,8 @@ Because it models the noise too, it stays consistent under feedback and drifting
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.signal import lfilter
@@ -20,8 +20,9 @@ from dmpc_koopman.identify.excitation import same_sample_effects, under_feedback
 from dmpc_koopman.identify.kinds.pem.least_squares import NO_NOISE
 from dmpc_koopman.identify.kinds.pem.linearity import nonlinearity
 from dmpc_koopman.identify.kinds.pem.output import Fitter, Limits, OutputModel
+from dmpc_koopman.identify.kinds.pem.poles import best_model, idle_pole
 from dmpc_koopman.identify.kinds.pem.realisation import realised
-from dmpc_koopman.identify.kinds.pem.search import best_model, criterion, improved
+from dmpc_koopman.identify.kinds.pem.search import criterion, improved
 from dmpc_koopman.identify.kinds.pem.signals import Readings
 from dmpc_koopman.identify.knowledge import Known
 from dmpc_koopman.identify.progress import Report
@@ -29,6 +30,7 @@ from dmpc_koopman.identify.validation import Errors, folds, validate
 from dmpc_koopman.models.model import Model
 
 _WORTH_PROCESSES = 300_000  # samples times pairs
+_NONLINEAR = 2.5  # a score of the linearity test
 _LONG_DEAD_TIME = 8  # samples; the other kinds find a shorter one by themselves
 _CLUE_MEMORIES = (0.1, 3.0, 15.0, 70.0)
 
@@ -64,16 +66,19 @@ class BoxJenkins:
             errors.append(validate(self.model(outputs, data), fold.validation))
         return errors
 
-    def nonlinearity(self) -> float:
-        """The largest score of any output, which is about 1 on a linear plant."""
+    @cached_property
+    def nonlinear(self) -> bool:
+        """Whether products of the signals would clearly improve some output's model."""
         y, pairs = self.data.y, zip(self.fitters, self.outputs, strict=True)
         latest = np.maximum.accumulate(np.arange(len(y))[:, None] * np.isfinite(y))
         y = np.nan_to_num(np.take_along_axis(y, latest, axis=0))  # interpolation would see ahead
-        return max(nonlinearity(*pair, y, i) for i, pair in enumerate(pairs))
+        return any(nonlinearity(*pair, y, i) > _NONLINEAR for i, pair in enumerate(pairs))
 
     def strain(self, i: int) -> float:
         """By how much the deviance of output i would fall if nothing were known of it."""
         fitter, model = self.fitters[i], self.outputs[i]
+        if not fitter.limits.may_settle and idle_pole(fitter, model):
+            return np.inf  # a zero cancels the integrator
         everything = list(range(self.data.u.shape[1]))
         limits = Limits(inputs=everything, same_sample=fitter.limits.same_sample)
         free = Fitter(fitter.readings, limits, fitter.clues if len(fitter.clues) else None)
@@ -99,8 +104,13 @@ def fit_box_jenkins(
     names, stretches = data.logs[0].outputs, data.stretches()
     early, fitters = same_sample_effects(data), []
     for i, name in enumerate(names):
-        limits = _limits(data, i, known[name], stable, [j for k, j in early if k == i])
-        fitters.append(Fitter(Readings(data.u, data.y[:, i], stretches, name), limits))
+        readings, facts = Readings(data.u, data.y[:, i], stretches, name), known[name]
+        limits = _limits(data, i, facts, stable, same_sample := [j for k, j in early if k == i])
+        if limits.fixes_gains and limits.may_run_away:  # is a gain a level or a slope?
+            unbounded = _searched(Fitter(readings, replace(limits, gains={})), None)
+            facts = replace(facts, integrating=bool(unbounded.pole == 1))
+            limits = _limits(data, i, facts, stable, same_sample)
+        fitters.append(Fitter(readings, limits))
     workers = workers if data.y.size * data.u.shape[1] > _WORTH_PROCESSES else 1
     outputs = []
     for model in run_all([partial(_searched, fitter, None) for fitter in fitters], workers):

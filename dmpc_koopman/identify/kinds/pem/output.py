@@ -26,7 +26,9 @@ class OutputModel:
 
     Attributes:
         effects: By the input's position. An input without an entry has no effect.
-        free_pole: Whether the pole is a parameter.
+        second: For an output that runs away in two modes, a further term second · y⁻. ``pole``
+            is then the sum of the two poles.
+        free_pole: Whether those are parameters.
         pace: The time constant, in samples, that the lags are expected to be near.
         unrest: See ``Readings.settled``.
     """
@@ -38,10 +40,26 @@ class OutputModel:
     noise: Array
     pace: float
     unrest: float
+    second: float | None = None
+
+    @property
+    def denominator(self) -> Array:
+        """Of the common poles, in q⁻¹."""
+        return np.array([1, -self.pole] + ([] if self.second is None else [-self.second]))
+
+    @property
+    def settles(self) -> bool:
+        return self.second is None and self.pole < 1
+
+    @property
+    def pole_places(self) -> range:
+        """Where the common poles' parameters are."""
+        end = len(self.parameters) - len(self.noise)
+        return range(end - self.free_pole * (len(self.denominator) - 1), end)
 
     @property
     def parameters(self) -> Array:
-        own = [self.offset, *[self.pole] * self.free_pole]
+        own = [self.offset, *(-self.denominator[1:] if self.free_pole else ())]
         return np.concatenate([*(e.parameters for e in self.effects.values()), own, self.noise])
 
     def places(self) -> dict[int, slice]:
@@ -53,10 +71,10 @@ class OutputModel:
         effects = {
             j: self.effects[j].with_parameters(values[at]) for j, at in self.places().items()
         }
-        own = values[: -len(self.noise)][-1 - self.free_pole :]
-        pole = own[1] if self.free_pole else self.pole
-        noise = values[-len(self.noise) :]
-        return replace(self, effects=effects, offset=own[0], pole=pole, noise=noise)
+        places = self.pole_places
+        poles = dict(zip(("pole", "second"), values[places], strict=False))
+        offset, noise = values[places.start - 1], values[places.stop :]
+        return replace(self, effects=effects, offset=offset, noise=noise, **poles)
 
     def step_response(self, j: int, steps: int) -> Array:
         """To a unit step of input j. Row 0 is before it acts."""
@@ -65,7 +83,7 @@ class OutputModel:
         drive = self.effects[j].drive(
             np.minimum(np.arange(steps), 1.0), Timeline([slice(0, steps)])
         )
-        return lfilter([1], [1, -self.pole], drive)
+        return lfilter([1], self.denominator, drive)
 
     def with_effect(self, j: int, effect: Effect | None) -> "OutputModel":
         effects = {**self.effects, j: effect}
@@ -109,7 +127,8 @@ class Fitter:
 
     def errors(self, model: OutputModel, drive: Array | None = None) -> Array:
         drive = self.drive(model) if drive is None else drive
-        return self.readings.rises(model.pole) - self.readings.gathered(drive, model.pole)
+        rises = self.readings.rises(model.pole, model.second or 0)
+        return rises - self.readings.gathered(drive, model.pole)
 
     def innovations(self, model: OutputModel) -> Array:
         return self._cleaned(self.readings.whitened(self.errors(model), model.noise), model)
@@ -128,6 +147,7 @@ class Fitter:
         if model.free_pole:
             nudged = self.errors(replace(model, pole=model.pole + _NUDGE), drive)
             rises.append((errors - nudged) / _NUDGE)
+            rises += [] if model.second is None else [readings.earlier]
         whitened = readings.whitened(np.vstack(rises), model.noise)
         return self._cleaned(np.vstack([whitened, readings.memories(errors)]), model)
 
@@ -154,8 +174,10 @@ class Fitter:
         effects = (self.effect_prior(j, effect, model) for j, effect in model.effects.items())
         wide = (0, 1e3, -np.inf, np.inf)
         highest = 2 if self.limits.may_run_away else 1 - 3 / self.readings.timeline.length
-        pole = [(1, 1e3, -0.95, highest)] * model.free_pole
-        return Prior.joined(*effects, Prior.of(wide, *pole, *[wide] * len(model.noise)))
+        poles = [(1, 1e3, -0.95, highest)] if model.second is None else [wide, wide]
+        return Prior.joined(
+            *effects, Prior.of(wide, *poles * model.free_pole, *[wide] * len(model.noise))
+        )
 
     def cost(self, model: OutputModel) -> float:
         """−2 log of the posterior density, up to a constant."""

@@ -1,5 +1,6 @@
 """Where to start the fit of one effect: from a scan of dead times, or near its present form."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -33,8 +34,9 @@ def scanned(
     shortest, longest = fitter.delay_range(j)
     delays = np.arange(max(int(shortest), 0), int(longest) + 1).clip(max=len(u) - 1)
 
-    best: dict[tuple[int, int], tuple[float, float, int]] = {}
-    for tau in np.geomspace(1, min(timeline.length / 10, 250), 7):
+    scans: dict[tuple[int, int], list[Array]] = defaultdict(list)
+    times = np.geomspace(1, min(timeline.length / 10, 250), 7)
+    for tau in times:
         section = np.array([1, -np.exp(-1 / tau)])
         signals, matches = [u], [by_delay[: delays[-1] + int(10 * tau)]]
         for _ in range(1 if rough else MOST_LAGS):
@@ -44,12 +46,22 @@ def scanned(
         gram, moments = seen @ seen.T, np.array(matches)[:, delays]
         for count, lowest in _FAMILIES[:2] if rough else _FAMILIES:
             part = slice(lowest, count + 1)
-            explained = np.sum(moments[part] * solved(gram[part, part], moments[part]), axis=0)
-            found = explained.max(), tau, delays[explained.argmax()]
-            best[count, lowest] = max(best.get((count, lowest), found), found)
-    for (count, lowest), (_, tau, delay) in best.items():
-        lags = np.array([np.log(tau), 0, np.log(tau)])[:count]
-        yield Effect(np.zeros(count - lowest + 1), lags, float(delay or shortest))
+            explained = moments[part] * solved(gram[part, part], moments[part])
+            scans[count, lowest].append(explained.sum(axis=0))
+    for (count, lowest), rows in scans.items():
+        scan = np.array(rows)
+        peaks = {int(scan.max(axis=0).argmax())}
+        if count == 1:  # a periodic input repeats its peak, and the earliest is the likeliest
+            peaks.add(_first_peak(scan.max(axis=0)))
+        for peak in sorted(peaks):
+            lags = np.log([tau := times[scan[:, peak].argmax()], 1, tau])[:count]
+            yield Effect(np.zeros(count - lowest + 1), lags, float(delays[peak] or shortest))
+
+
+def _first_peak(scores: Array) -> int:
+    """The first local maximum that reaches half the highest."""
+    falls = np.append(np.diff(scores) <= 0, True)
+    return int(np.argmax(falls & (scores >= scores.max() / 2)))
 
 
 def neighbours(effect: Effect) -> Iterator[Effect]:

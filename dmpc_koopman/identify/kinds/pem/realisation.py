@@ -68,7 +68,11 @@ def realised(outputs: Sequence[OutputModel], data: Dataset) -> Model:
     )
     states = np.hstack([*(block.states[rows] for block in blocks), past.T])
     lasts = np.cumsum([len(block.A) for block in blocks]) - 1
-    unstable = [last for last, model in zip(lasts, outputs, strict=True) if model.pole > 1]
+    unstable = [
+        last
+        for last, model in zip(lasts, outputs, strict=True)
+        if model.pole > 1 and model.second is None
+    ]
     kept, C, bias = _shared_modes(A, B, C, bias, states, unstable)
     return data.model(
         kind="pem",
@@ -89,7 +93,7 @@ def _block(model: OutputModel, mixing: Array, signals: Array, y: Array) -> _Bloc
     A, B, C, D = _drives(model)
     B, D, pole = B @ mixing, D @ mixing, model.pole
     sizes = np.ptp(signals, axis=0)
-    if pole < 1:
+    if model.settles:
         A, B = np.block([[A, np.zeros((len(A), 1))], [C, pole]]), np.vstack([B, D])
         C = np.eye(1, len(A), len(A) - 1)
     if len(A):
@@ -98,11 +102,29 @@ def _block(model: OutputModel, mixing: Array, signals: Array, y: Array) -> _Bloc
     states = _simulated(A, signals @ B.T)
     scale = np.where(states.any(axis=0), states.std(axis=0), 1)
     A, B, C, states = A * scale / scale[:, None], B / scale[:, None], C * scale, states / scale
-    if pole < 1:
+    if model.settles:
         return _Block(A, B, C, np.zeros(len(A)), model.offset / (1 - pole), states)
+    if model.second is not None:  # its change since the sample before is a state too
+        return _with_two_modes(
+            model, A, B, C, D, np.column_stack([states, np.diff(y, prepend=y[0]), y])
+        )
     last = np.eye(1, len(A) + 1, len(A))
     A, B = np.block([[A, np.zeros((len(A), 1))], [C, pole]]), np.vstack([B, D])
     return _Block(A, B, last, model.offset * last[0], 0.0, np.column_stack([states, y]))
+
+
+def _with_two_modes(
+    model: OutputModel, A: Array, B: Array, C: Array, D: Array, states: Array
+) -> _Block:
+    """Append v = y − y⁻ and y to the states of the drive C z + D taps."""
+    n, (_, first, second) = len(A), model.denominator
+    change = np.array([second, -1 - first - second])
+    modes = np.array([change, change + np.array([0, 1])])
+    A = np.block([[A, np.zeros((n, 2))], [np.vstack([C, C]), modes]])
+    drift = np.append(np.zeros(n), [model.offset] * 2)
+    return _Block(
+        A, np.vstack([B, D, D]), np.eye(1, n + 2, n + 1), drift, 0.0, np.nan_to_num(states)
+    )
 
 
 def _drives(model: OutputModel) -> tuple[Array, Array, Array, Array]:

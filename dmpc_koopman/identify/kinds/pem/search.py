@@ -1,7 +1,6 @@
-"""Choosing the form of one output's model by the Bayesian information criterion."""
+"""Choosing the form of each effect on one output by the Bayesian information criterion."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,76 +11,19 @@ from dmpc_koopman.identify.kinds.pem.output import Fitter, OutputModel
 from dmpc_koopman.identify.kinds.pem.proposals import neighbours, scanned
 
 _SWEEPS = 4
-_MANY = 6  # inputs, from which the search takes short cuts
-_HOPELESS = 150.0  # a lead in the criterion that further sweeps do not make up
+MANY = 6  # inputs, from which the search takes short cuts
 _PLAIN_EFFECT = 9.0  # the penalty of a gain and a lag, as most inputs do have some effect
 _LEAST_GAIN = 0.002  # of the variance, that any further parameter must explain
-_RUNAWAY = 10.0  # the penalty of an integrator or an unstable pole
-
-
-def best_model(fitter: Fitter) -> OutputModel:
-    """Search with and without a common pole, then ask whether that pole is an integrator."""
-    limits = fitter.limits
-    if not limits.may_settle:
-        return improved(fitter, _start(fitter, pole=1.0, free_pole=False))
-    starts = [_start(fitter, pole=0.0, free_pole=False)]
-    if not limits.fixes_gains:  # a common pole would scale them
-        starts.append(_start(fitter, pole=0.9, free_pole=True))
-    if limits.may_run_away and not limits.fixes_gains:
-        level = _start(fitter, pole=1.0, free_pole=False)
-        if fitter.cost(level) < fitter.cost(starts[-1]):  # the free pole has gone astray
-            starts[-1] = fitter.refined(replace(level, free_pole=True), steps=6)
-    rough = len(limits.inputs) > _MANY
-    models = [_sweep(fitter, model, limits.inputs, rough)[0] for model in starts]
-    bar = min(criterion(fitter, m) for m in models) + max(_HOPELESS, fitter.readings.count / 20)
-    models = [improved(fitter, m) for m in models if m.pole > 0.995 or criterion(fitter, m) < bar]
-    if limits.may_run_away and models[-1].pole > 0.9:
-        level = fitter.refined(replace(models[-1], pole=1.0, free_pole=False))
-        if _doubt(fitter, level) < min(_doubt(fitter, model) for model in models) + 40:
-            models.append(improved(fitter, level))
-    sound = [model for model in models if not _idle_pole(fitter, model)]
-    return min(sound or [improved(fitter, starts[0])], key=lambda model: _doubt(fitter, model))
-
-
-def _doubt(fitter: Fitter, model: OutputModel) -> float:
-    """The criterion, and a penalty for how the model ends.
-
-    An output should settle if the data allows. But a lag that outlasts the log is only a
-    stand-in for an integrator, and so is a pole that would take as long to diverge.
-    """
-    readings, ranges = fitter.readings, np.ptp(fitter.readings.u, axis=1)
-    steps = readings.timeline.length
-    if model.pole < 1:
-        responses = np.reshape(
-            [model.step_response(j, steps) * ranges[j] for j in model.effects], (-1, steps)
-        )
-        to_come = np.abs(responses[:, steps // 8 :] - responses[:, -1:]).max(initial=0)
-        stands_in = to_come > 0.37 * np.abs(responses).max(initial=0)
-    else:
-        stands_in = 1 < model.pole < 1 + 8 / steps
-    penalty = (_RUNAWAY + 6 + 0.003 * readings.count) * (stands_in and fitter.limits.may_run_away)
-    return criterion(fitter, model) + max(penalty, _RUNAWAY * (model.pole >= 1))
-
-
-def _idle_pole(fitter: Fitter, model: OutputModel) -> bool:
-    """Whether the model runs away, but no input drives it there, so that only the noise does."""
-    steps, ranges = fitter.readings.timeline.length // 10 + 2, np.ptp(fitter.readings.u, axis=1)
-    if model.pole < 1 - 0.3 / steps:
-        return False
-    level = replace(model, pole=1.0)
-    ramps = [abs(effect.numerator[0]) * steps * ranges[j] for j, effect in model.effects.items()]
-    peaks = [np.abs(level.step_response(j, steps)).max() * ranges[j] for j in model.effects]
-    return max(ramps, default=0) <= 0.7 * max(peaks, default=0)
 
 
 def improved(fitter: Fitter, model: OutputModel) -> OutputModel:
     """Revisit the effects one at a time until none changes its form."""
     inputs = list(fitter.limits.inputs)
     for _ in range(_SWEEPS):
-        model, changed = _sweep(fitter, model, inputs)
+        model, changed = sweep(fitter, model, inputs)
         if not changed:
             break
-        inputs = inputs if len(fitter.limits.inputs) <= _MANY else changed
+        inputs = inputs if len(fitter.limits.inputs) <= MANY else changed
     return model
 
 
@@ -91,7 +33,7 @@ def criterion(fitter: Fitter, model: OutputModel) -> float:
 
 def _penalties(fitter: Fitter, model: OutputModel) -> float:
     effects = sum(_penalty(fitter, j, effect) for j, effect in model.effects.items())
-    return effects + model.free_pole * _PLAIN_EFFECT / 2
+    return effects + len(model.pole_places) * _PLAIN_EFFECT / 2
 
 
 def _penalty(fitter: Fitter, j: int, effect: Effect) -> float:
@@ -103,33 +45,7 @@ def _penalty(fitter: Fitter, j: int, effect: Effect) -> float:
     return float(_PLAIN_EFFECT * min(size, 2) / 2 + max(size - 2, 0) * each + tried)
 
 
-def _start(fitter: Fitter, pole: float, free_pole: bool) -> OutputModel:
-    """All inputs through one lag, so that none takes the credit for another's moves."""
-    readings = fitter.readings
-    paces = np.geomspace(2, max(min(readings.timeline.length / 20, 200), 4), 5)
-    drifting = 0.9 * np.eye(readings.noise_order)[0]
-    trials = []
-    for pace in [10.0] if pole == 1 else paces:
-        lags = np.empty(0) if pole else np.log([pace])
-        effects = {
-            j: Effect(np.zeros(1), lags, fitter.delay_range(j)[0] or None)
-            for j in fitter.limits.inputs
-        }
-        model = OutputModel(
-            effects=effects,
-            pole=float(np.exp(-1 / pace)) if free_pole else pole,
-            free_pole=False,
-            offset=0.0,
-            noise=drifting * (pole == 0),
-            pace=float(pace),
-            unrest=1e2,
-        )
-        trials.append(fitter.with_best_noise(fitter.refined(model, steps=1)))
-    best = replace(min(trials, key=fitter.cost), free_pole=free_pole)
-    return fitter.refined(replace(best, pace=max(best.pace / (3 if pole else 1), 3)), steps=6)
-
-
-def _sweep(
+def sweep(
     fitter: Fitter, model: OutputModel, inputs: list[int], rough: bool = False
 ) -> tuple[OutputModel, list[int]]:
     """The model after one visit to each of these inputs, and those whose effect changed.
@@ -170,7 +86,7 @@ def _slopes_by_input(fitter: Fitter, model: OutputModel) -> tuple[dict[int, Arra
 def _linked(slopes: dict[int, Array], j: int) -> list[Array]:
     """The slopes of the other inputs. Of many, only those that move like input j matter."""
     others = [rows for k, rows in slopes.items() if k != j]
-    if len(others) < _MANY or j not in slopes:
+    if len(others) < MANY or j not in slopes:
         return others
     own = slopes[j][0] / np.linalg.norm(slopes[j][0])
     return [rows for rows in others if abs(rows[0] @ own) > 0.2 * np.linalg.norm(rows[0])]

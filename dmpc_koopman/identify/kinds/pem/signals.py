@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 from scipy.sparse import block_diag
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.data.rates import reading_period
+from dmpc_koopman.data.rates import clipped, reading_period
 
 _FEWEST_READINGS = 10
 _SPIKE = 6.0  # times the change between readings that one in twenty exceeds
@@ -56,7 +56,7 @@ class Readings:
 
     def __init__(self, u: Array, y: Array, stretches: Sequence[slice], name: str) -> None:
         self.u, self.timeline = np.ascontiguousarray(u.T), Timeline(stretches)
-        y = _without_spikes(y)
+        y = _without_spikes(np.where(clipped(y), np.nan, y))
         self.period = reading_period(y)
         read = np.flatnonzero(np.isfinite(y))
         stretch = np.searchsorted([rows.stop for rows in stretches], read, "right")
@@ -73,6 +73,8 @@ class Readings:
         breaks = np.flatnonzero(self.rows[1:] - self._gaps[1:] != self.rows[:-1]) + 1
         edges = [0, *breaks.tolist(), self.count]
         self.runs = [slice(start, stop) for start, stop in pairwise(edges)]
+        self.earlier = Timeline(self.runs).delayed(self._before, 1)  # two readings back
+        self.unbroken = bool(self._gaps.max() == 1)
         self._firsts = np.cumsum(self._gaps) - self._gaps
         self._ages = np.repeat(np.cumsum(self._gaps), self._gaps) - 1 - np.arange(self._gaps.sum())
         self._between = np.repeat(self.rows, self._gaps) - 1 - self._ages
@@ -84,9 +86,9 @@ class Readings:
         self._denominator, self._numerators = self._noise_basis()
         self._transients, self._strengths = self._transient_basis()
 
-    def rises(self, pole: float) -> Array:
-        """Each reading, less what the pole keeps of the one before."""
-        return self._now - pole**self._gaps * self._before
+    def rises(self, pole: float, second: float = 0) -> Array:
+        """Each reading, less what the poles keep of those before. Two need ``unbroken``."""
+        return self._now - pole**self._gaps * self._before - second * self.earlier
 
     def gathered(self, drive: Array, pole: float) -> Array:
         """The rises of y⁺ = pole · y + drive. The last axis of ``drive`` is the samples."""

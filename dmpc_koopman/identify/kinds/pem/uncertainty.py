@@ -33,7 +33,7 @@ class Posterior:
             effect = model.effects.get(j) or Effect(np.zeros(1), lags)
             model = model.with_effect(j, replace(effect, delay=effect.delay or 0.0))
         self._model = model = replace(
-            model, free_pole=model.free_pole or (model.pole == 1 and fitter.limits.may_settle)
+            model, free_pole=model.free_pole or bool(model.pole == 1 and fitter.limits.may_settle)
         )
         u, timeline = fitter.readings.u, fitter.readings.timeline
         self._extras = [(j, extra) for j in model.effects for extra in self._overlooked(j)]
@@ -62,10 +62,10 @@ class Posterior:
             if k == j:
                 places.append(place)
                 drives.append(extra.drive(step, timeline))
-        if model.free_pole:
-            places.append(len(model.parameters) - len(model.noise) - 1)
-            drives.append(np.append(0, centre[:-1]))
-        slopes = np.transpose(lfilter([1], [1, -model.pole], drives))
+        for age, place in enumerate(model.pole_places, start=1):
+            places.append(place)
+            drives.append(timeline.delayed(centre, age))
+        slopes = np.transpose(lfilter([1], model.denominator, drives))
         root = _root(self._covariance[np.ix_(places, places)])
         scatter = np.linalg.norm(slopes @ self._scatter[places]) / np.linalg.norm(slopes @ root)
         half = slopes @ root @ random.normal(size=(len(places), count // 2))
@@ -80,15 +80,13 @@ class Posterior:
             effect = model.effects[j]
             tight[place][len(effect.numerator) : -1] = 0.3**-2
             tight[place][-1] = 2.0**-2 if j in self._fitted.effects else 1e12
-        pole = size - len(model.noise) - 1
-        if model.free_pole:
-            tight[pole] = (0.3 * abs(1 - model.pole) + 1e-12) ** -2
+        poles = list(model.pole_places)
+        tight[poles] = (0.3 * abs(1 - model.pole) + 1e-12) ** -2
         scatter = np.sum(self._scatter**2, axis=1) / self._covariance.diagonal()
         widening = _WIDENING * np.sqrt(max(float(np.median(scatter)), 1))
         precision = self._precision[:size, :size] + np.diag(tight)
         root = widening * _root(solved(precision, np.eye(size)))
-        if model.free_pole and model.pole == 1:
-            root[pole] = 0
+        root[poles] *= self._fitted.free_pole
         models = []
         for draw in random.normal(size=(count // 2, size)) @ root.T:
             for sign in (1, -1):
@@ -101,13 +99,15 @@ class Posterior:
         readings, model = self._fitter.readings, self._model
         period, angles = readings.period, 2 * np.pi * readings.period * frequency
         b, a = readings.whitening(model.noise)
-        whitening = freqz(np.convolve(b, [1, -(model.pole**period)]), a, angles)[1]
+        whitening = freqz(
+            np.convolve(b, [1, -(model.pole**period), -(model.second or 0)]), a, angles
+        )[1]
         spectrum = period * self._variance / np.maximum(np.abs(whitening) ** 2, 1e-30)
         return np.where(angles <= np.pi * (1 + 1e-9), spectrum, np.inf)
 
     def _overlooked(self, j: int) -> Iterator[Effect]:
         effect, model = self._model.effects[j], self._model
-        slowest = max(effect.time_scale, 1 / (1 - model.pole) if model.pole < 1 else model.pace)
+        slowest = max(effect.time_scale, 1 / (1 - model.pole) if model.settles else model.pace)
         for tau in (slowest / 4, 4 * slowest):
             yield Effect(np.ones(1), np.log([tau]), effect.delay)
 
