@@ -69,6 +69,7 @@ def graded(model: Model, fit: BoxJenkins, known: Mapping[str, Known], seed: int)
         bands.response[1] * ranges, bands.response[::2] * ranges, bands.figures[::2, 0], durations
     )
     low, centre, high = bands.response
+    grades[_turns_late(own, len(fit.data.u)) & (grades != "negligible")] = "poor"
     seen = (np.abs(centre) > high - low).any(axis=0)
     findings = about_logs(fit, known, seen)
     for finding in findings:
@@ -132,6 +133,16 @@ def _stretched(band: Array, own: Array) -> Array:
     with np.errstate(invalid="ignore"):
         gap = np.nan_to_num(own - centre, posinf=0, neginf=0)
     return np.array([low + np.minimum(gap, 0), high + np.maximum(gap, 0)])
+
+
+def _turns_late(own: Transients, samples: int) -> NDArray[np.bool_]:
+    """The pairs whose response still opposes its gain after a tenth of the logs.
+
+    The sign of such a gain is an extrapolation, whatever its band says.
+    """
+    against = -np.sign(own.steady) * own.response[samples // 10 :]
+    late = against.max(axis=0, initial=0) > GOOD_WIDTH * np.abs(own.response).max(axis=0)
+    return late & (own.poles == 0)[:, None]
 
 
 def _grades(response: Array, band: Array, gain: Array, durations: Array) -> NDArray[np.object_]:

@@ -49,6 +49,14 @@ class Effect:
     def time_scale(self) -> float:
         return 1 + float(np.exp(self.lags[0])) if len(self.lags) else 1.0
 
+    def time_constants(self) -> list[float]:
+        """An oscillating pair counts as two equal lags."""
+        times = np.exp(self.lags).tolist()
+        if len(times) > 1:
+            ratio = times[1] + np.sqrt(times[1] ** 2 - 1) if times[1] > 1 else 1
+            times[:2] = times[0] * ratio, times[0] / ratio
+        return times
+
     def sections(self) -> list[Array]:
         """The factors of F, as polynomials in q⁻¹."""
         times = np.exp(self.lags)

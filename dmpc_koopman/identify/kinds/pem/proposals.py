@@ -72,7 +72,7 @@ def neighbours(effect: Effect) -> Iterator[Effect]:
         yield replace(effect, numerator=numerator[:-1])
     if len(numerator) <= min(len(lags), 2):
         yield replace(effect, numerator=np.append(numerator, 0))
-    times = _time_constants(lags)
+    times = effect.time_constants()
     if times:
         fewer = _lags(times[:-1]) if len(times) < 3 else lags[:2]
         yield Effect(numerator[: len(times)], fewer, delay and delay + times[-1])
@@ -84,15 +84,6 @@ def neighbours(effect: Effect) -> Iterator[Effect]:
             longer = _lags([*times, added]) if len(times) < 2 else np.append(lags, np.log(added))
             earlier = delay if more or delay is None else delay - fast
             yield Effect(np.pad(numerator, (0, more))[:3], longer, earlier)
-
-
-def _time_constants(lags: Array) -> list[float]:
-    """An oscillating pair counts as two equal lags."""
-    times = np.exp(lags).tolist()
-    if len(times) > 1:
-        ratio = times[1] + np.sqrt(times[1] ** 2 - 1) if times[1] > 1 else 1
-        times[:2] = times[0] * ratio, times[0] / ratio
-    return times
 
 
 def _lags(times: list[float]) -> Array:

@@ -13,6 +13,7 @@ from dmpc_koopman.identify.kinds.pem.proposals import neighbours, scanned
 _SWEEPS = 4
 MANY = 6  # inputs, from which the search takes short cuts
 _PLAIN_EFFECT = 9.0  # the penalty of a gain and a lag, as most inputs do have some effect
+_SLOW_TAIL = 20.0
 _LEAST_GAIN = 0.002  # of the variance, that any further parameter must explain
 
 
@@ -37,12 +38,17 @@ def _penalties(fitter: Fitter, model: OutputModel) -> float:
 
 
 def _penalty(fitter: Fitter, j: int, effect: Effect) -> float:
-    """A long dead time is one of many that were tried, so it needs more evidence."""
+    """A long dead time is one of many that were tried, so it needs more evidence.
+
+    So does a slow tail behind a faster response, which could as well be a drifting load.
+    """
     count, (shortest, longest) = fitter.readings.count, fitter.delay_range(j)
     size = len(effect.parameters) - (effect.delay is not None and shortest == longest)
     each = max(np.log(count), _LEAST_GAIN * count)
     tried = 3 * np.log1p(((effect.delay or shortest) - shortest) / 3)
-    return float(_PLAIN_EFFECT * min(size, 2) / 2 + max(size - 2, 0) * each + tried)
+    slowest = max(effect.time_constants(), default=0) / fitter.readings.timeline.length
+    tail = _SLOW_TAIL * (len(effect.numerator) > 1 and slowest > 0.05)
+    return float(_PLAIN_EFFECT * min(size, 2) / 2 + max(size - 2, 0) * each + tried + tail)
 
 
 def sweep(
