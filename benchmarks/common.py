@@ -11,6 +11,7 @@ from dmpc_koopman.simulation.ledger import ledger, steady_inputs
 from dmpc_koopman.simulation.loop import closed_loop
 from dmpc_koopman.simulation.plant import Plant
 from dmpc_koopman.study.results import Run
+from dmpc_koopman.study.sources import study_logs
 
 SEEDS = (0, 1, 2)
 ROOT = Path(__file__).parents[1]
@@ -30,6 +31,11 @@ def laboratory_study() -> dk.Study:
     study, folder = dk.load_study(ROOT / "examples/pasteuriser/study.toml"), data_folder()
     train, test = ((folder / f"pasteuriser/run{number}.csv",) for number in (2, 1))
     return changed(study, "data", train=train, test=test)
+
+
+def paper_sized_model(study: dk.Study) -> dk.Model:
+    """A linear network of 26 states. Without ``skip`` it never gives way to a smaller N4SID."""
+    return dk.identify(study_logs(study)[0], "koopman-linear", latent_size=26, skip=False)
 
 
 def changed(study: Any, table: str, **values: Any) -> Any:

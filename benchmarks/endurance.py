@@ -7,7 +7,7 @@ from time import perf_counter
 import numpy as np
 
 import dmpc_koopman as dk
-from benchmarks.common import STUDIES, table, verdict
+from benchmarks.common import STUDIES, paper_sized_model, table, verdict
 
 BLOCKS, STEPS = 10, 10_000
 
@@ -15,7 +15,7 @@ BLOCKS, STEPS = 10, 10_000
 def main() -> None:
     logging.getLogger("dmpc_koopman").setLevel(logging.ERROR)
     study = dk.load_study(STUDIES / "pasteuriser.toml")
-    model = study.model("koopman")
+    model = paper_sized_model(study)
     controller, random = dk.Controller(model, study), np.random.default_rng(0)
     z, u, rows = model.encode([65, 80, 67]), model.input_scaler.mean, []
     for block in range(1, BLOCKS + 1):

@@ -16,7 +16,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import dmpc_koopman as dk
-from benchmarks.common import STUDIES, changed, table, verdict
+from benchmarks.common import STUDIES, changed, paper_sized_model, table, verdict
 from benchmarks.routes import ROUTES, set_up
 from dmpc_koopman._common import Array
 from dmpc_koopman.models.network import Network
@@ -151,7 +151,7 @@ def compare(model: dk.Model, study: dk.Study) -> None:
 def main() -> None:
     """The argument "compare" or "sweep" runs only that half."""
     study = dk.load_study(STUDIES / "pasteuriser.toml")
-    model = study.model("koopman")
+    model = paper_sized_model(study)
     if "sweep" not in sys.argv:
         compare(model, study)
     if "compare" not in sys.argv:

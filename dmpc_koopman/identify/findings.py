@@ -115,7 +115,7 @@ def about_knowledge(model: Model, known: Mapping[str, Known], own: Transients) -
     if model.kind == "pem" or not any(facts.shapes_dynamics for facts in known.values()):
         return []
     broken = list(_breaches(model, known, own))
-    if not broken and "selection" in model.info:
+    if not broken and "candidates" in model.info:
         return []
     outcome = f"breaks {_listed(text for _, text in broken)}" if broken else "happens to meet it"
     text = f'{model.kind} cannot be held to what is known, and {outcome}; the kind "pem" can'

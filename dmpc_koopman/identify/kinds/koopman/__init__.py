@@ -58,6 +58,8 @@ def fit_koopman(data: Dataset, options: KoopmanOptions, seed: int, report: Repor
         solution = "n4sid"
         model, errors = replace(baseline.model, kind=model.kind), baseline.errors()
     notes = {"solution": solution, "best_step": best_step, "steps_taken": trainer.taken}
+    if solution == "n4sid":
+        notes["selection"] = "The network did not clearly beat N4SID, so this is N4SID's model."
     return Fit(model.noting(**notes), [errors])
 
 
