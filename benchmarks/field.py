@@ -7,7 +7,7 @@ for other seeds.
 import logging
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
 from time import perf_counter
@@ -19,7 +19,7 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.signal import lfilter
 
 import dmpc_koopman as dk
-from benchmarks.common import SEEDS, STUDIES, changed, loop, table, verdict
+from benchmarks.common import STUDIES, changed, loop, table, verdict
 from benchmarks.field_plants import FieldPlant, field_plant
 from benchmarks.historian import day_under_pi
 from dmpc_koopman._common import Array
@@ -27,7 +27,8 @@ from dmpc_koopman._parallel import run_all
 from dmpc_koopman.data.rates import bridged, own_readings
 from dmpc_koopman.simulation.perfect import PerfectController
 
-PLANTS = range(50)
+PLANTS, DAYS = range(50), range(4)
+COLD_START = 60  # steps
 ARX_INPUT_LAGS, ARX_OUTPUT_LAGS = 100, 30
 
 
@@ -151,10 +152,15 @@ def day(seed: int) -> list[object]:
     models = [
         dk.identify(log, kind, progress=False, workers=1) for kind in ("n4sid", "pem", "auto")
     ]
-    perfect = loop(PerfectController(plant, study), plant, study, models[0]).total
-    costs = np.array([loop(dk.Controller(m, study), plant, study, m).total for m in models])
-    above = 100 * (costs / perfect - 1)
-    return [seed, *above, models[2].kind, verdict(above[2] <= 5)]
+    start = changed(study, "scenario", steps=COLD_START)
+
+    def costs(controller: Callable[[], object]) -> list[float]:
+        return [loop(controller(), plant, part, models[0]).total for part in (study, start)]
+
+    perfect = np.array(costs(lambda: PerfectController(plant, study)))
+    ours = np.array([costs(partial(dk.Controller, model, study)) for model in models])
+    above, in_cold_start = (100 * (ours - perfect) / perfect[0]).T
+    return [seed, *above, in_cold_start[2], models[2].kind, verdict(above[2] <= 5)]
 
 
 def large_log(samples: int = 20_000) -> tuple[dk.Log, Array]:
@@ -193,8 +199,13 @@ def large() -> None:
     )
 
 
+def days() -> None:
+    above = [f"{kind} above perfect, %" for kind in ("n4sid", "pem", "auto")]
+    rows = run_all([partial(day, seed) for seed in DAYS], None)
+    table(["Day", *above, "… of which in the cold start", "Chosen", "≤ 5 %"], rows)
+
+
 if __name__ == "__main__":
     large()
-    above = [f"{kind} above perfect, %" for kind in ("n4sid", "pem", "auto")]
-    table(["Day", *above, "Chosen", "≤ 5 %"], run_all([partial(day, seed) for seed in SEEDS], None))
+    days()
     family(list(run_all([partial(trial, seed) for seed in PLANTS], None)))

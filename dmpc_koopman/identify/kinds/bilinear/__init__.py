@@ -6,6 +6,7 @@ again one bilinear model, with block-diagonal matrices.
 
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -15,7 +16,7 @@ from dmpc_koopman.identify.dataset import Dataset
 from dmpc_koopman.identify.kinds.bilinear.training import Member, Parts
 from dmpc_koopman.identify.options import BilinearOptions
 from dmpc_koopman.identify.progress import Report
-from dmpc_koopman.identify.validation import FOLDS, UNUSABLE, Errors, Fit, errors_of, folds
+from dmpc_koopman.identify.validation import FOLDS, UNUSABLE, Errors, Fit, errors_of, folds, rollout
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.network import Network, NetworkBuilder
 
@@ -47,7 +48,8 @@ def fit_bilinear(data: Dataset, options: BilinearOptions, seed: int, report: Rep
     costs = np.array([member.fit(windows, ridge, 20, 2e-3) for member in members])
     kept = [np.where(slots == slot, costs, np.inf).argmin() for slot in range(len(sizes))]
     info = {"ridge": ridge, "members": len(kept)}
-    return Fit(_mean_model(data, [members[i].parts for i in kept], box).noting(**info), errors)
+    model = _mean_model(data, [members[i].parts for i in kept], box).noting(**info)
+    return Fit(_with_likeliest_start(model, data, options) if data.feedback else model, errors)
 
 
 def member_sizes(data: Dataset, options: BilinearOptions) -> list[int]:
@@ -103,6 +105,22 @@ def _descend(
         if misses == 2 or ridge / 2 < least**2 / independent:
             break
     return chosen
+
+
+def _with_likeliest_start(model: Model, data: Dataset, options: BilinearOptions) -> Model:
+    """The model with an encoder that regresses its states on its outputs, over long runs.
+
+    A controlled plant is mostly at rest, so the few starts of the windows teach an encoder little.
+    """
+    windows = data.windows(data.spread(6 * options.window), 6 * options.window)
+    states = rollout(model, model.encoder(windows.y[:, 0]), windows.u)
+    settled = np.isfinite(windows.y).any(axis=-1)
+    settled[:, : min(options.window, settled.shape[1]) // 2] = False
+    states = states[settled]
+    outputs = np.column_stack([model.decoder(states), np.ones(len(states))])
+    gram = outputs.T @ outputs + 1e-4 * (len(states) + 1) * np.eye(outputs.shape[1])
+    law = np.linalg.solve(gram, outputs.T @ states).T
+    return replace(model, encoder=Network.affine(law[:, :-1], law[:, -1]))
 
 
 def _mean_model(data: Dataset, members: Sequence[Parts], box: Array) -> Model:
