@@ -1,7 +1,7 @@
 """Identification from the logs that plants really have. All data is simulated, with known truth.
 
-Defaults were tuned on the plants from seed 1000 and the days from seed 100. The figures here are
-for other seeds.
+Defaults were tuned on the plants from seed 1000 and on the days 0 to 2 and from 100. The figures
+here are for other seeds.
 """
 
 import logging
@@ -27,7 +27,7 @@ from dmpc_koopman._parallel import run_all
 from dmpc_koopman.data.rates import bridged, own_readings
 from dmpc_koopman.simulation.perfect import PerfectController
 
-PLANTS, DAYS = range(50), range(4)
+PLANTS, DAYS = range(50), range(3, 7)
 COLD_START = 60  # steps
 ARX_INPUT_LAGS, ARX_OUTPUT_LAGS = 100, 30
 

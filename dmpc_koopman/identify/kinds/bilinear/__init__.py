@@ -114,7 +114,7 @@ def _with_likeliest_start(model: Model, data: Dataset, options: BilinearOptions)
     """
     windows = data.windows(data.spread(6 * options.window), 6 * options.window)
     states = rollout(model, model.encoder(windows.y[:, 0]), windows.u)
-    settled = np.isfinite(windows.y).any(axis=-1)
+    settled = np.isfinite(windows.y).sum(axis=-1) > 0
     settled[:, : min(options.window, settled.shape[1]) // 2] = False
     states = states[settled]
     outputs = np.column_stack([model.decoder(states), np.ones(len(states))])
