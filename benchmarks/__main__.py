@@ -11,6 +11,7 @@ BENCHMARKS = (
     "linear_koopman",
     "control",
     "field",
+    "nonlinear",
     "big_logs",
     "export",
     "demo",

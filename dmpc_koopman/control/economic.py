@@ -9,26 +9,32 @@ import numpy as np
 
 from dmpc_koopman._common import Array, suggestion
 from dmpc_koopman._dompc import do_mpc
-from dmpc_koopman.control.moves import move_limits, reconciled
+from dmpc_koopman.control.line_search import LineSearch
+from dmpc_koopman.control.merit import Judge, Merit
+from dmpc_koopman.control.moves import move_limits, reachable, reconciled
 from dmpc_koopman.control.prediction import PredictionModel
 from dmpc_koopman.control.preview import Preview
 from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.relinearising import Relinearised
+from dmpc_koopman.control.relinearising import Relinearised, linear_outputs
+from dmpc_koopman.control.schedule import at
 from dmpc_koopman.control.statement import state_economics
 from dmpc_koopman.qp.mpc import QPMPC
+from dmpc_koopman.qp.solution import Attempt, Solution, Status
 from dmpc_koopman.qp.views import flat
 
 MAX_STATES_IN_HORIZON = 200_000  # do-mpc needs minutes and gigabytes to set up more
 
 _MOST_SX_OPERATIONS = 20_000  # in one stage; a larger network is left in matrix form for IPOPT
-_FIRST_ITERATIONS = 4
+_ITERATIONS, _FIRST_ITERATIONS = 8, 30
+_UNCONVERGED = Status("unconverged", "the plan is the best found, but was still improving")
 
 
 class EconomicMPC(QPMPC):
     """A ``QPMPC`` that holds a study's economics. Change its settings, then call ``setup()``.
 
-    A model that is not linear is linearised along the previous plan at each step. With the solver
-    "ipopt" it is used as it is, which gives the full nonlinear MPC.
+    A model that is not linear is linearised along the previous plan at each step, and again while
+    the model's own cost disagrees with the QP's. With the solver "ipopt" it is used as it is,
+    which gives the full nonlinear MPC.
 
     Measured disturbances are inputs that the MPC cannot move, so ``make_step`` returns them too.
     Schedules are read at the time ``t0``.
@@ -46,6 +52,9 @@ class EconomicMPC(QPMPC):
         self._linear = None if model.is_linear or solver == "ipopt" else Relinearised(model)
         self._entries = np.zeros((control.horizon + 1, self._linear.size if self._linear else 0))
         self._preview = Preview(study, model.inputs, model.typical_inputs)
+        self._predictor, self._judge = model, Judge(model, study, self._preview)
+        self._search = LineSearch(_input_sizes(model, study))
+        self._damping = np.zeros((control.horizon + 1, 1 + model.n_u if self._linear else 0))
         self._disturbances = list(study.disturbances)
         self._moves = move_limits(study, model.inputs)
         stages, y_next = self._stage_model(model)
@@ -59,7 +68,7 @@ class EconomicMPC(QPMPC):
         )
         outputs = dict(zip(model.outputs, ca.vertsplit(y_next), strict=True))
         symbols = zip(self._preview.columns, ca.vertsplit(stages.tvp["economics"]), strict=True)
-        state_economics(self, study, outputs, dict(symbols))
+        state_economics(self, study, outputs, dict(symbols), self._damping_cost(stages))
         # set_tvp_fun() insists on a CasADi structure, which takes longer to fill than to solve.
         self.tvp_fun, self.flags["set_tvp_fun"] = self._stage_parameters, True
 
@@ -92,10 +101,6 @@ class EconomicMPC(QPMPC):
         self._require_setup()
         if self._preview.limits_vary:
             self._set_input_limits()
-        if self._linear and self.plan is None:
-            self._find_first_plan(x0)
-        elif self._linear:
-            self._linearise(x0, self._shifted_plan(flat(self._u0)))
         return super().make_step(x0)
 
     def _stage_model(self, model: PredictionModel) -> tuple[Any, Any]:
@@ -108,6 +113,7 @@ class EconomicMPC(QPMPC):
         stages.set_variable("_tvp", "economics", len(self._preview.columns))
         if self._linear:
             stages.set_variable("_tvp", "linearisation", self._linear.size)
+            stages.set_variable("_tvp", "damping", 1 + model.n_u)
 
         def maps() -> list[Any]:
             x = ca.vertcat(*(stages.x[name] for name in model.states))
@@ -120,8 +126,17 @@ class EconomicMPC(QPMPC):
         model.define(stages, *maps()[:2])
         return stages, maps()[2]  # setup() has replaced the symbols
 
+    def _damping_cost(self, stages: Any) -> Any:
+        """Its parameters are the weight, then the plan that the model was linearised along."""
+        if not self._linear:
+            return 0
+        weight, plan = ca.vertsplit(stages.tvp["damping"], [0, 1, 1 + stages.n_u])
+        return weight * ca.sumsqr((stages.u.cat - plan) / ca.DM(self._search.sizes))
+
     def _stage_parameters(self, now: Any) -> Array:
-        return np.hstack([self._preview.table(float(np.ravel(now)[0])), self._entries])
+        return np.hstack(
+            [self._preview.table(float(np.ravel(now)[0])), self._entries, self._damping]
+        )
 
     def _prepare_nlp(self) -> None:
         super()._prepare_nlp()
@@ -144,19 +159,64 @@ class EconomicMPC(QPMPC):
         self._lb_opt_x.master[places] = (lower / self._input_scale).ravel()
         self._ub_opt_x.master[places] = (upper / self._input_scale).ravel()
 
-    def _find_first_plan(self, x0: Any) -> None:
-        """With no plan to go by, iterate from the previous input, held."""
-        self._linearise(x0, self._shifted_plan(flat(self._u0)))
-        for _ in range(_FIRST_ITERATIONS):
-            self._solve(self._parameters(x0))
-            assert self.plan is not None
-            self._linearise(x0, self.plan)
+    def _optimise(self, x0: Any, deadline: float) -> tuple[Array, Attempt, Status]:
+        """For a nonlinear model: QPs and line searches, until the plan has converged."""
+        if not self._linear or flat(x0).size != self.model.n_x:  # QPMPC explains a wrong size
+            return super()._optimise(x0, deadline)
+        self._follow_bounds()
+        x0, u_prev, now = flat(x0), flat(self._u0), float(self._t0[0])
+        lower, upper = self._limits.inputs
+        plan = np.clip(self._shifted_plan(u_prev), *self._preview.input_limits(now))
 
-    def _linearise(self, x0: Any, plan: Array) -> None:
-        if self._linear and flat(x0).size == self.model.n_x:  # QPMPC explains a wrong size
-            plan = np.clip(plan, *self._preview.input_limits(float(self._t0[0])))
-            with np.errstate(all="ignore"):  # and deals with what is not finite
-                self._entries = self._linear.entries(flat(x0), plan)
+        def judge(plans: Array) -> Merit:
+            return self._judge(plans, self._predictor.simulate(x0, plans)[1][:, 1:], u_prev, now)
+
+        found = None
+        self._search.next_sample()
+        for _ in range(_FIRST_ITERATIONS if self.plan is None else _ITERATIONS):
+            with np.errstate(all="ignore"):  # QPMPC deals with what is not finite
+                along = self._predictor.linearise(x0, plan)
+                self._entries = self._linear.entries(along, plan)
+            self._damping[:-1, 0], self._damping[:-1, 1:] = self._search.damping, plan
+            p, attempt, status = super()._optimise(x0, deadline)
+            if attempt.solution is None:
+                break
+            target = attempt.solution.plan * self._input_scale
+            promised = linear_outputs(along, target - plan)
+            at_start, on_paper = (
+                self._judge(u[None], y[None], u_prev, now)
+                for u, y in ((plan, along.y[1:]), (target, promised))
+            )
+            with np.errstate(all="ignore"):
+                plan, converged = self._search.step(plan, target, at_start, on_paper, judge)
+            if plan is not target:  # the shifted plan need not keep to rate limits and blocks
+                plan = reachable(plan, lower, upper, self._moves)
+                attempt = attempt._replace(solution=self._moved(attempt.solution, x0, plan))
+            if converged:
+                return p, attempt, status
+            found = p, attempt, _UNCONVERGED if status.ok else status
+        return found or (p, attempt, status)
+
+    def _moved(self, solution: Solution, x0: Array, plan: Array) -> Solution:
+        """The QP's solution with another plan, and the model's own states under it."""
+
+        def variables() -> Array:
+            x = solution.x * self._scale
+            x[self._layout.states] = self._predictor.simulate(x0, plan[None])[0].ravel()
+            x[self._layout.plan] = plan
+            return x / self._scale
+
+        return Solution(plan / self._input_scale, variables, lambda _: solution.multipliers)
+
+
+def _input_sizes(model: PredictionModel, study: Problem) -> Array:
+    """Each input's range, or else its usual size. Disturbances cannot move, and do not count."""
+    sizes = []
+    for name, typical in zip(model.inputs, model.typical_inputs, strict=True):
+        spec = study.inputs.get(name)
+        span = float(at(spec.max, 0.0) - at(spec.min, 0.0)) if spec else np.inf
+        sizes.append(span if 0 < span < np.inf or not spec else abs(typical) or 1)
+    return np.array(sizes)
 
 
 def _warn_of_short_horizon(model: PredictionModel, study: Problem) -> None:

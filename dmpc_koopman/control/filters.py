@@ -12,6 +12,8 @@ from dmpc_koopman._dompc import do_mpc, quietly
 from dmpc_koopman.control.offset_free import OffsetFreeModel
 from dmpc_koopman.qp.nlp_route import QUIET
 
+_MOST_EKF_OUTPUTS = 4
+_MOST_MHE_ITERATIONS = 50
 _NEVER = 1e10  # a factor on a weight or variance that rules its term out
 
 
@@ -62,7 +64,11 @@ class Kalman:
 
 
 class DoMpcEKF(Kalman):
-    """do-mpc's ``EKF``. A skipped channel reads its own prediction, with no weight."""
+    """do-mpc's ``EKF``. A skipped channel reads its own prediction, with no weight.
+
+    It inverts by minors, in a time that grows with the factorial of the outputs. With many, the
+    same equations are therefore solved in NumPy.
+    """
 
     def __init__(self, model: OffsetFreeModel, Q: Array, R: Array, horizon: int) -> None:
         super().__init__(model, Q, R, horizon)
@@ -72,6 +78,8 @@ class DoMpcEKF(Kalman):
         self._ekf.set_initial_guess()
 
     def correct(self, step: Step, prediction: Prediction) -> Belief:
+        if len(step.y) > _MOST_EKF_OUTPUTS:
+            return super().correct(step, prediction)
         used = np.isfinite(step.y)
         self._ekf.x0, self._ekf.P0 = step.x, step.P
         self._ekf.reset_history()
@@ -92,7 +100,8 @@ class DoMpcMHE(Kalman):
         self.window = deque(maxlen=horizon)
         windowed = _windowed(model)
         mhe = self._mhe = do_mpc.estimator.MHE(windowed)
-        mhe.set_param(n_horizon=horizon, t_step=model.identified.sample_time, nlpsol_opts={**QUIET})
+        options = {**QUIET, "ipopt.max_iter": _MOST_MHE_ITERATIONS}
+        mhe.set_param(n_horizon=horizon, t_step=model.identified.sample_time, nlpsol_opts=options)
         weights = ca.diag(windowed.tvp["weight"])
         arrival = ca.reshape(windowed.p["arrival"], model.n_x, model.n_x)
         stiffness = _NEVER - (_NEVER - 1) * windowed.tvp["active"]  # no noise in an idle stage

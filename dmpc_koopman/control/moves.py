@@ -22,6 +22,15 @@ def move_limits(problem: Problem, inputs: Sequence[str]) -> Array:
     return limits
 
 
+def reachable(plan: Array, lower: Array, upper: Array, moves: Array) -> Array:
+    """The plan within its limits, with each move after the first cut down to what is allowed."""
+    plan = np.clip(plan, lower, upper)
+    for k in range(1, len(plan) if np.isfinite(moves[1:]).any() else 0):
+        near = np.clip(plan[k], plan[k - 1] - moves[k], plan[k - 1] + moves[k])
+        plan[k] = np.clip(near, lower[k], upper[k])
+    return plan
+
+
 def reconciled(
     lower: Array, upper: Array, moves: Array, u_prev: Array
 ) -> tuple[Array, Array, Array]:

@@ -43,6 +43,7 @@ class OffsetFreeModel(PredictionModel):
         lags = moved.max(axis=1, where=np.isfinite(moved), initial=0) + self.reading_periods - 1
         self.disturbance = disturbance_model(model, study.estimator.disturbance, lags)
         self._E, self._D = self.disturbance.E, self.disturbance.D
+        self.output_sizes = model.output_scaler.scale
         self.is_linear, self.typical_inputs = model.is_linear, model.input_scaler.mean
         super().__init__({"z": n, "d": p}, model.inputs, model.outputs)
 
@@ -107,6 +108,12 @@ class OffsetFreeModel(PredictionModel):
         y, C[..., :n] = self.identified.decode_jacobian(x[..., :n])
         C[..., n:] = self._D
         return y + x[..., n:] @ self._D, C
+
+    def simulate(self, x0: Array, plans: Array) -> tuple[Array, Array]:
+        x = np.tile(x0, (len(plans), plans.shape[1] + 1, 1))
+        for k in range(plans.shape[1]):
+            x[:, k + 1] = self.advance(x[:, k], plans[:, k])
+        return x, self.measure(x)
 
     def linearise(self, x0: Array, u: Array) -> Linearisation:
         x = np.array(list(accumulate(u, self.advance, initial=x0)))

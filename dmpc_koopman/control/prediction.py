@@ -24,6 +24,7 @@ class PredictionModel(do_mpc.model.Model, ABC):
     """A discrete do-mpc model ``x⁺ = transition(x, u)``, ``y = observation(x)``."""
 
     is_linear = False
+    output_sizes: Array  # against which a small excess over a limit is judged
     typical_inputs: Array  # for a disturbance that has neither been read nor forecast
     dead_steps: Array | None = None  # (outputs, inputs), where they are known
 
@@ -45,6 +46,10 @@ class PredictionModel(do_mpc.model.Model, ABC):
     @abstractmethod
     def linearise(self, x0: Array, u: Array) -> Linearisation:
         """Along the inputs ``u``, of shape (steps, inputs)."""
+
+    @abstractmethod
+    def simulate(self, x0: Array, plans: Array) -> tuple[Array, Array]:
+        """The states and outputs of (plans, steps, inputs), from ``x0`` on."""
 
     def declare_states(self, model: Any) -> Any:
         """Give a do-mpc model the same states, and return them as one column."""

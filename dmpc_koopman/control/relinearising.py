@@ -1,7 +1,7 @@
 """A nonlinear model, replaced at each step by its linearisation along the previous plan.
 
-That is one Gauss–Newton iteration for each sample (Diehl's real-time iteration), and leaves one
-convex QP. The matrices reach do-mpc as time-varying parameters.
+That leaves a convex QP, of which one is enough at most samples (Diehl's real-time iteration).
+The matrices reach do-mpc as time-varying parameters.
 """
 
 from typing import Any
@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.control.prediction import PredictionModel
+from dmpc_koopman.control.prediction import Linearisation, PredictionModel
 
 
 class Relinearised:
@@ -34,9 +34,9 @@ class Relinearised:
         values = ca.mtimes(ca.SX(self._sparsity, entries), ca.vertcat(x, u, 1))
         return ca.vertsplit(values, [0, n, n + p, n + 2 * p])
 
-    def entries(self, x0: Array, u: Array) -> Array:
+    def entries(self, along: Linearisation, u: Array) -> Array:
         """Those parameters for each stage, and zeros for the terminal one."""
-        x, A, B, y, C = self._model.linearise(x0, u)
+        x, A, B, y, C = along
         step = np.concatenate([A, B], axis=2)
         output = np.concatenate([C[:-1], np.zeros((*C[1:].shape[:2], u.shape[1]))], axis=2)
         slopes = np.concatenate([step, output, C[1:] @ step], axis=1)
@@ -47,6 +47,14 @@ class Relinearised:
         entries = np.zeros((len(x), self.size))
         entries[:-1] = np.concatenate([slopes, offsets], axis=2)[:, self._rows, self._columns]
         return entries
+
+
+def linear_outputs(along: Linearisation, change: Array) -> Array:
+    """The outputs after each step as the linearisation predicts them, for a change of the plan."""
+    pushes, shifts = (along.B @ change[..., None])[..., 0], np.zeros(along.x.shape)
+    for k, (A, push) in enumerate(zip(along.A, pushes, strict=True)):
+        shifts[k + 1] = A @ shifts[k] + push
+    return (along.y + (along.C @ shifts[..., None])[..., 0])[1:]
 
 
 def _dependence(expression: Any, symbols: Any) -> Array:

@@ -14,6 +14,7 @@ def state_economics(
     problem: Problem,
     outputs: Mapping[str, Any],
     symbols: Mapping[tuple[str, str], Any] | None = None,
+    further_cost: Any = 0,
 ) -> None:
     """Give any do-mpc MPC the problem's cost and limits.
 
@@ -26,7 +27,7 @@ def state_economics(
     """
     mpc.settings.t_step = problem.control.sample_time
     mpc.settings.n_horizon = problem.control.horizon
-    cost = ca.DM(0)
+    cost = ca.DM(0) + further_cost
     for name, spec in problem.signals.items():
         given = {key: (symbols or {}).get((name, key), v) for key, v in spec.quantities().items()}
         value = outputs[name] if name in problem.outputs else mpc.model.u[name]

@@ -24,7 +24,8 @@ class Condensed:
         self._H, self._A = H, A
         self.H: Any = r.cost_free(H)
         self.M: Any = r.rows_free(A)
-        self._E = splu(r.dynamics_states(A)) if len(r.eliminated) else None
+        self._dynamics = r.dynamics_states(A)
+        self._E = splu(self._dynamics) if len(r.eliminated) else None
         if self._E is None:
             return
         F = r.dynamics_free(A)
@@ -41,7 +42,8 @@ class Condensed:
         if self._E is None:
             return 1.0
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (self._E.shape[0], 3))
-        return float(np.abs(self._E.solve(signs)).max())
+        sizes = abs(self._dynamics).max(axis=1).toarray().reshape(-1, 1)
+        return float(np.abs(self._E.solve(signs * sizes)).max())
 
     def vectors(self, q: Array, b: Array) -> tuple[Array, Array]:
         """f and the offset."""

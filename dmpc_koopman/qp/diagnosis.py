@@ -16,7 +16,7 @@ _OTHERWISE = 'or keep it and use solver="ipopt"'
 def convex_qp(mpc: Any, parameters: Callable[[], Array]) -> tuple[ParametricQP, Array]:
     """The MPC's ``nlp`` as a QP, and values of ``opt_p`` at which to first condense it.
 
-    ``parameters`` gives the present values, and is called only if they matter.
+    ``parameters`` gives the present values.
     """
     if mpc.integer_u and not backend(mpc.settings.solver).integers:
         raise ValueError(
@@ -27,10 +27,10 @@ def convex_qp(mpc: Any, parameters: Callable[[], Array]) -> tuple[ParametricQP, 
         qp = ParametricQP(**mpc.nlp)
     except NotQuadratic:
         raise ValueError(_diagnose(mpc, parameters())) from None
-    p = np.ones(mpc.n_opt_p)
-    if len(qp.in_matrices):
-        given = parameters()  # a template may not be filled in yet
-        p = given if all(np.isfinite(m.data).all() for m in qp.matrices(given)) else p
+    p = parameters()
+    numbers = np.concatenate([*qp.vectors(p), *(matrix.data for matrix in qp.matrices(p))])
+    if not np.isfinite(numbers).all():  # a template may not be filled in yet
+        p = np.ones(mpc.n_opt_p)
     if not is_convex(qp.matrices(p)[0]):
         raise ValueError(_diagnose(mpc, p))
     return qp, p

@@ -1,11 +1,11 @@
 """The matrices and vectors of do-mpc's problem, as functions of its parameters."""
 
 from contextlib import suppress
+from copy import copy
 from typing import Any
 
 import casadi as ca
 import numpy as np
-from numpy.typing import NDArray
 from scipy.sparse import csc_array, diags_array, eye_array
 from scipy.sparse.linalg import splu
 
@@ -42,6 +42,7 @@ class ParametricQP:
             raise NotQuadratic
         terms = ca.Function("terms", [x, p], [ca.densify(gradient), g, H, A])
         q, b, H, A = terms(type(x).zeros(x.numel()), p)
+        self._factors: tuple[Array | float, ...] = (1.0,) * 4  # on q, b, H and A
         self._vectors = Buffered(ca.Function("vectors", [p], [q, b]))
         self._matrices = Buffered(ca.Function("matrices", [p], [H, A]))
         self.H, self.A = pattern_of(H.sparsity()), pattern_of(A.sparsity())
@@ -51,22 +52,29 @@ class ParametricQP:
         self.q_varies = np.array(ca.which_depends(q, p, 1, True), dtype=bool)
         self._probe(Buffered(problem), p.numel())
 
-    def vectors(self, p: Array) -> list[Array]:
+    def vectors(self, p: Array) -> tuple[Array, Array]:
         """q and b."""
-        return self._vectors(p)
+        q, b = self._vectors(p)
+        return q * self._factors[0], b * self._factors[1]
 
     def matrices(self, p: Array) -> tuple[csc_array, csc_array]:
         """H and A, always with the same sparsity patterns."""
         H, A = self._matrices(p)
-        return with_entries(self.H, H), with_entries(self.A, A)
+        return with_entries(self.H, H * self._factors[2]), with_entries(
+            self.A, A * self._factors[3]
+        )
 
-    def cost_size(self, p: Array, ignored: NDArray[np.bool_]) -> float:
-        """The median size of the cost's coefficients, if possible without ``ignored`` ones."""
-        sizes = np.abs([self.vectors(p)[0], self.matrices(p)[0].diagonal()])
-        for chosen in (sizes[:, ~ignored], sizes):
-            if (chosen := chosen[np.isfinite(chosen) & (chosen > 0)]).size:
-                return float(np.median(chosen))
-        return 1.0
+    def scaled(self, units: Array, cost: float) -> "ParametricQP":
+        """The same QP in the units of a ``Scaling``."""
+        variables, constraints = np.split(units, [self.A.shape[1]])
+        H, A, other = self.H.tocoo(), self.A.tocoo(), copy(self)
+        other._factors = (
+            variables / cost,
+            1 / constraints,
+            variables[H.row] * variables[H.col] / cost,
+            variables[A.col] / constraints[A.row],
+        )
+        return other
 
     def _probe(self, problem: Buffered, parameters: int) -> None:
         """Steps, signs and rounding have no derivative to show, so compare values as well."""

@@ -24,12 +24,15 @@ class History(do_mpc.data.MPCData):
 
     def init_storage(self) -> None:
         self._rows: dict[str, deque] = {name: deque(maxlen=self.limit) for name in self.data_fields}
-        self._stacked: dict[str, np.ndarray] = {}
+        for name in self._rows:
+            _attributes(self).pop(name, None)
 
     def append(self, **rows: Any | Callable[[], Any]) -> None:
         """Add a row to each named field. The rows must not change afterwards."""
-        self._stacked.clear()
+        attributes = _attributes(self)
         for name, row in rows.items():
+            if name in attributes:  # it was read or assigned, and may have been changed
+                self._rows[name] = deque(attributes.pop(name), maxlen=self.limit)
             self._rows[name].append(row)
 
     def update(self, **values: Any) -> None:
@@ -37,19 +40,24 @@ class History(do_mpc.data.MPCData):
         self.append(**{k: ca.DM(getattr(v, "cat", v)).full() for k, v in values.items()})
 
     def __getattr__(self, name: str) -> np.ndarray:
-        if name not in self.__dict__.get("_rows", ()):
+        """Stack a field. It is then a plain attribute, until its next row comes."""
+        if name not in _attributes(self).get("_rows", ()):
             raise AttributeError(name)
-        if name not in self._stacked:
-            rows = self._evaluated(name)
-            shape = (len(rows), self.data_fields[name])
-            stacked = np.array(rows).reshape(shape)
-            self._stacked[name] = stacked if stacked.dtype.kind == "U" else stacked.astype(float)
-        return self._stacked[name]
+        rows = [np.ravel(row() if callable(row) else row) for row in self._rows[name]]
+        stacked = np.array(rows).reshape(len(rows), self.data_fields[name])
+        setattr(self, name, stacked if stacked.dtype.kind == "U" else stacked.astype(float))
+        self._rows[name].clear()
+        return getattr(self, name)
+
+    @property
+    def __dict__(self) -> dict[str, Any]:  # type: ignore[override]
+        """With every field, as scripts and do-mpc's own tests read ``vars(mpc.data)``."""
+        for name in _attributes(self).get("_rows", ()):
+            getattr(self, name)
+        return _attributes(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_rows": {name: self._evaluated(name) for name in self._rows}}
+        return {**self.__dict__, "_rows": {name: deque(maxlen=self.limit) for name in self._rows}}
 
-    def _evaluated(self, name: str) -> deque:
-        rows = (np.ravel(row() if callable(row) else row) for row in self._rows[name])
-        self._rows[name] = deque(rows, maxlen=self.limit)
-        return self._rows[name]
+
+_attributes = vars(do_mpc.data.Data)["__dict__"].__get__  # an instance's, without that property

@@ -14,6 +14,7 @@ class Layout:
     states: Mask  # differential and algebraic
     slacks: Mask
     integers: Mask
+    signals: Indices  # the same for one state or input at all steps; slacks share the last
     plan: Indices  # (horizon, inputs), along the first scenario
     initial: Indices  # the states at the first step
     algebraic: Indices  # at the first step
@@ -25,7 +26,14 @@ class Layout:
         horizon, n_u, size = mpc.settings.n_horizon, mpc.model.n_u, mpc.n_opt_x
         inputs = np.array(mpc.opt_x.f["_u"], dtype=np.intp)
         position = np.arange(size)
+        kinds = [len(mpc.opt_x.f[name]) for name in ("_x", "_z", "_u", "_eps")]
+        widths = [mpc.model.n_x, mpc.model.n_z, n_u, 1]
+        firsts = np.cumsum([0, *widths[:-1]])
+        signals = [
+            f + np.arange(k) % max(w, 1) for f, k, w in zip(firsts, kinds, widths, strict=True)
+        ]
         return cls(
+            signals=np.concatenate(signals),
             states=position < inputs[0],
             slacks=position > inputs[-1],
             integers=np.array(getattr(mpc, "opt_x_integer_flag", np.zeros(size)), dtype=bool),

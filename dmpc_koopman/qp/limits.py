@@ -15,6 +15,7 @@ class Limits:
     """Follows an MPC's bounds, which a script may change in place between any two steps."""
 
     bounds: Bounds
+    inputs: list[Array]  # the plan's lower and upper limits, unscaled
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
@@ -32,17 +33,17 @@ class Limits:
             raise ValueError(f"the lower bound of {name} is not below its upper bound")
         self.bounds, self._seen = Bounds(lower, upper), [ca.DM(vector) for vector in held]
 
-        plan, self._inputs = self._layout.plan, []
+        plan, self.inputs = self._layout.plan, []
         for scaled, stated in zip(self.bounds, (mpc._u_lb, mpc._u_ub), strict=True):
             limit = scaled[plan] * flat(mpc._u_scaling)  # may miss the stated one by a rounding
-            self._inputs.append(
+            self.inputs.append(
                 np.where(np.isclose(limit, flat(stated), 1e-12, 0), flat(stated), limit)
             )
         return True
 
     def admissible(self, plan: Array) -> Array:
         """The nearest plan within the inputs' bounds."""
-        lower, upper = self._inputs
+        lower, upper = self.inputs
         if self._layout.integers.any():
             whole = self._layout.integers[self._layout.plan]
             plan = np.where(whole, np.clip(plan.round(), np.ceil(lower), np.floor(upper)), plan)

@@ -20,7 +20,7 @@ from dmpc_koopman.qp.nlp_route import QUIET, NLPRoute
 from dmpc_koopman.qp.policy import solve_safely
 from dmpc_koopman.qp.route import QPRoute
 from dmpc_koopman.qp.settings import QPSettings
-from dmpc_koopman.qp.solution import Solution, Status
+from dmpc_koopman.qp.solution import Attempt, Solution, Status
 from dmpc_koopman.qp.solvers import check_solver
 from dmpc_koopman.qp.views import View, flat
 
@@ -75,8 +75,9 @@ class QPMPC(do_mpc.controller.MPC):
     def make_step(self, x0: Any) -> Array:
         """The input to apply at the state ``x0``, as a column."""
         self._require_setup()
-        p = self._parameters(x0)
-        self._solve(p)
+        start = perf_counter()
+        p, attempt, status = self._optimise(x0, self._deadline(start))
+        self._adopt(p, attempt, status, start)
         assert self.plan is not None
         u0 = self.plan[0].copy()
         self._record(p, u0)
@@ -89,7 +90,8 @@ class QPMPC(do_mpc.controller.MPC):
     def solve(self) -> None:
         """Solve for the parameters in ``opt_p_num``, as do-mpc's low-level interface does."""
         self._require_setup()
-        self._solve(flat(self.opt_p_num))
+        start, p = perf_counter(), flat(self.opt_p_num)
+        self._adopt(p, *self._solve(p, self._deadline(start)), start)
 
     def reset_history(self) -> None:
         super().reset_history()
@@ -101,11 +103,23 @@ class QPMPC(do_mpc.controller.MPC):
             super().compile_nlp(*args, **kwargs)
             self._route = self._through_own_solver()
 
-    def _solve(self, p: Array) -> None:
-        start = perf_counter()
+    def _deadline(self, start: float) -> float:
+        return start + (self.settings.time_limit or np.inf)
+
+    def _optimise(self, x0: Any, deadline: float) -> tuple[Array, Attempt, Status]:
+        """The parameters that were solved for, the answer, and how it came about."""
+        p = self._parameters(x0)
+        return p, *self._solve(p, deadline)
+
+    def _solve(self, p: Array, deadline: float) -> tuple[Attempt, Status]:
+        self._follow_bounds()
+        return solve_safely(self._route, p, deadline)
+
+    def _follow_bounds(self) -> None:
         if self._limits.refresh(self):
             self._route.set_bounds(self._limits.bounds)
-        attempt, status = solve_safely(self._route, p, self.settings.time_limit)
+
+    def _adopt(self, p: Array, attempt: Attempt, status: Status, start: float) -> None:
         if attempt.solution:
             self.plan = self._limits.admissible(attempt.solution.plan * self._input_scale)
             self._solution = attempt.solution

@@ -44,6 +44,9 @@ class NLPRoute:
         self._start = np.where(np.isfinite(guess), guess, self._start)
         return self._solve(p, self._bounds, self._start)
 
+    def solve_again(self, p: Array) -> None:
+        """No other solver takes a nonlinear problem."""
+
     def solve_relaxed(self, p: Array) -> Attempt | None:
         """After ``solve`` has failed: the optimum among the plans that violate the least."""
         if not np.isfinite(p).all():

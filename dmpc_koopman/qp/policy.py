@@ -2,8 +2,6 @@
 
 from time import perf_counter
 
-import numpy as np
-
 from dmpc_koopman._common import Array
 from dmpc_koopman.qp.nlp_route import NLPRoute
 from dmpc_koopman.qp.relaxation import COST_IGNORED
@@ -13,19 +11,19 @@ from dmpc_koopman.qp.solution import Attempt, Status
 _OPTIMAL = Status("optimal")
 
 
-def solve_safely(
-    route: QPRoute | NLPRoute, p: Array, time_limit: float | None
-) -> tuple[Attempt, Status]:
-    """Solve as stated, or else with relaxed limits. An attempt with no solution is a fallback.
+def solve_safely(route: QPRoute | NLPRoute, p: Array, deadline: float) -> tuple[Attempt, Status]:
+    """Solve as stated, or else with relaxed limits, or else with a second solver.
 
-    Any failure is checked for infeasibility, as few solvers tell that from their other troubles.
+    Any failure is first checked for infeasibility, as few solvers tell that from their other
+    troubles, and some take long to give up. An attempt with no solution is a fallback.
     """
-    deadline = perf_counter() + (time_limit or np.inf)
     attempt = route.solve(p)
-    if attempt.solution is None and perf_counter() < deadline:
-        attempt = route.solve_relaxed(p) or attempt
+    for remedy in (route.solve_relaxed, route.solve_again):
+        if attempt.solution is None and perf_counter() < deadline:
+            further = remedy(p)
+            attempt = further if further and further.solution else attempt
     if perf_counter() > deadline:
-        attempt = Attempt(None, f"the time limit of {time_limit:g} s passed")
+        attempt = Attempt(None, "the time limit passed")
     if attempt.solution is None:
         return attempt, Status("fallback", f"{attempt.message}; the previous plan goes on")
     if attempt.violation:

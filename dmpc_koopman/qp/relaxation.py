@@ -11,18 +11,25 @@ from dmpc_koopman.qp.solvers.base import Bounds, Mask, Structure
 # Where the solver fails on the widened problem too, any least violating plan has to do.
 COST_IGNORED = "the cost was ignored"
 
+_LEAST_WEIGHT = 1e-4
 _ROOM = 1e-6  # so that the feasible set is more than a point
 _ABSOLUTE, _RELATIVE = 1e-5, 1e-6  # a limit that is missed by less counts as met
 
 
-def least_violation(M: Any, bounds: Bounds, elastic: Mask, structure: Structure) -> Array | None:
-    """The v that minimises the summed violation of the elastic limits on ``[v; M v]``."""
+def least_violation(
+    M: Any, bounds: Bounds, elastic: Mask, units: Array, structure: Structure
+) -> Array | None:
+    """The v that minimises the summed violation of the elastic limits on ``[v; M v]``.
+
+    The sum is in the stated ``units``, unless a limit would then hardly count.
+    """
     n, count = M.shape[1], int(elastic.sum())
     hard = np.flatnonzero(np.isinf(structure.prices))
     give = sparse.eye_array(len(elastic), format="csc")[:, np.flatnonzero(elastic)]
     rows = sparse.hstack([sparse.vstack([sparse.eye_array(n), sparse.csr_array(M)]), give, -give])
+    weights = np.maximum(units[elastic] / units[elastic].max(initial=0), _LEAST_WEIGHT)
     result = optimize.milp(
-        np.repeat([0.0, 1.0], [n, 2 * count]),
+        np.concatenate([np.zeros(n), weights, weights]),
         constraints=optimize.LinearConstraint(rows.tocsr()[hard], *(b[hard] for b in bounds)),
         bounds=optimize.Bounds(np.repeat([-np.inf, 0], [n, 2 * count]), np.inf),
         integrality=np.concatenate([structure.integers, np.zeros(2 * count)]),
@@ -39,7 +46,7 @@ def widened(bounds: Bounds, values: Array, elastic: Mask) -> tuple[Bounds, Array
     return Bounds(lower, upper), np.where(elastic, np.maximum(excess, 0), 0)
 
 
-def worst_violation(excess: Array, stated: Bounds) -> float:
-    """The largest excess that a solver's tolerance does not explain, or else 0."""
+def worst_violation(excess: Array, stated: Bounds, units: Array | float = 1.0) -> float:
+    """The largest excess that a solver's tolerance does not explain, times its unit, or else 0."""
     size = np.abs(stated).min(axis=0)  # the other side may be a large stand-in for no limit
-    return float(excess.max(where=excess > _ABSOLUTE + _RELATIVE * size, initial=0.0))
+    return float((excess * units).max(where=excess > _ABSOLUTE + _RELATIVE * size, initial=0.0))

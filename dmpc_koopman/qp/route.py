@@ -1,198 +1,122 @@
-"""From do-mpc's parameters and bounds to a solution, through a QP solver."""
+"""From do-mpc's parameters and bounds to a checked solution, through QP solvers."""
 
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.qp.condensing import Condensed
 from dmpc_koopman.qp.extraction import ParametricQP, is_convex
 from dmpc_koopman.qp.layout import Layout
-from dmpc_koopman.qp.reduction import Reduction, signature
-from dmpc_koopman.qp.relaxation import COST_IGNORED, least_violation, widened, worst_violation
+from dmpc_koopman.qp.prepared import PreparedQP, is_too_large_for_dense
+from dmpc_koopman.qp.relaxation import COST_IGNORED
+from dmpc_koopman.qp.scaling import Scaling, cost_size, scaling
 from dmpc_koopman.qp.settings import QPSettings
-from dmpc_koopman.qp.solution import Attempt, Solution
-from dmpc_koopman.qp.solvers import backend
-from dmpc_koopman.qp.solvers.base import Bounds, Result, SolverUnavailable, Structure
-from dmpc_koopman.qp.solvers.daqp import CYCLING
+from dmpc_koopman.qp.solution import Attempt
+from dmpc_koopman.qp.solvers.base import Bounds, SolverUnavailable
 
-# Eliminating the states squares their amplification in the Hessian's condition number.
-_MOST_AMPLIFICATION = 2e3
-# Dense work grows with the cube of the horizon, and sparse work in proportion to it.
-_MOST_DENSE_VARIABLES = 1200
-# Solvers' tolerances are absolute, so a cost of any other size is weighted into this range.
-_COST_SIZES = (1.0, 1e2)
-_MOST_RESIDUAL = 1e-3  # of a hard limit, relative to its size, in an answer that is accepted
+_COST_DRIFT = 30.0  # the factor by which the cost may grow or shrink before it is scaled anew
+# Tolerances that PIQP reaches on hard problems too, and that still pass the optimality check.
+_SURE_PIQP = {"piqp": {"eps_abs": 1e-8, "eps_duality_gap_abs": 1e-8, "eps_duality_gap_rel": 1e-9}}
 
 
 class QPRoute:
-    """Keeps the reduced QP and its solver in step with the parameters and bounds.
-
-    Attributes:
-        form: "condensed" or "sparse".
-        solver: The name of the solver at work.
-    """
-
-    _stand_in: "QPRoute | None"
+    """Keeps the QP well scaled for the parameters' real values, and a second solver at hand."""
 
     def __init__(
         self, qp: ParametricQP, layout: Layout, settings: QPSettings, p: Array, bounds: Bounds
     ) -> None:
-        self._qp, self._layout, self._settings, self._p = qp, layout, settings, p
-        self._signature = b""
-        self.set_bounds(bounds)
+        self._qp, self._layout, self._settings = qp, layout, settings
+        self._p, self._bounds = p, bounds
+        unscaled = Scaling(np.ones(len(bounds.lower)), 1.0)
+        self._first = self._prepared(settings, self._scaling(p) or unscaled)
+        self._second: PreparedQP | None = None
+        self._cost_size: float | None = None  # unknown until a step brings the real parameters
 
     def __reduce__(self) -> tuple:
         """Solvers cannot be copied, so a copy builds its own."""
         return type(self), (self._qp, self._layout, self._settings, self._p, self._bounds)
 
     @property
+    def form(self) -> str:
+        return self._first.form
+
+    @property
+    def solver(self) -> str:
+        return self._first.solver
+
+    @property
     def matrices_vary(self) -> bool:
         return len(self._qp.in_matrices) > 0
 
     def set_bounds(self, bounds: Bounds) -> None:
-        self._bounds, self._stand_in = bounds, None
-        if (current := signature(bounds, self._layout)) != self._signature:
-            self._build()
-            self._signature = current
-        self._limits = self._condensed.reduction.limits(bounds)
+        self._first.set_bounds(bounds)
+        self._bounds, self._second = bounds, None
 
     def solve(self, p: Array) -> Attempt:
-        if complaint := self._update_matrices(p):
-            return Attempt(None, complaint)
-        if (vectors := self._vectors(p)) is None:
-            return Attempt(None, "the state, a parameter or a term is not finite")
-        f, bounds = vectors
-        attempt = self._attempt(self._solve(f, bounds), p)
-        return self._second_opinion(p) if attempt.message == CYCLING else attempt
+        """Scale anew if the cost has changed its size, or if the present units fail."""
+        if self._cost_size is None or self._cost_has_drifted(p):
+            self._rescale(p)
+        attempt = self._first.solve(p)
+        return self._first.solve(p) if not attempt.solution and self._rescale(p) else attempt
+
+    def solve_again(self, p: Array) -> Attempt | None:
+        """After ``solve`` has failed: with a solver of another kind, if there is one."""
+        second = self._stand_by()
+        return second.solve(p) if second else None
 
     def solve_relaxed(self, p: Array) -> Attempt | None:
         """After ``solve`` has failed: the optimum among the plans that violate the least."""
-        if self._update_matrices(p) or (vectors := self._vectors(p)) is None:
-            return None
-        f, bounds = vectors
-        v = least_violation(self._condensed.M, bounds, self._elastic, self._structure)
-        if v is None:
-            return None
-        wider, excess = widened(bounds, self._values(v), self._elastic)
-        if not excess.any():
-            return None
-        result, violation = self._solve(f, wider), worst_violation(excess, self._limits)
-        if violation and not result.success:
-            result = Result(v, np.zeros(len(bounds.lower)), True, COST_IGNORED)
-        return self._attempt(result, p)._replace(violation=violation)
+        attempt = self._first.solve_relaxed(p)
+        if attempt and (attempt.solution is None or attempt.message == COST_IGNORED):
+            second = self._stand_by()
+            again = second and second.solve_relaxed(p)
+            return again if again and again.solution else attempt
+        return attempt
 
-    def _second_opinion(self, p: Array) -> Attempt:
-        """An interior-point solver is not troubled by a degenerate vertex."""
-        if self._stand_in is None:
-            settings = replace(self._settings, solver="piqp", solver_options={})
-            self._stand_in = QPRoute(self._qp, self._layout, settings, self._p, self._bounds)
-        return self._stand_in.solve(p)
+    def _stand_by(self) -> PreparedQP | None:
+        """An interior-point solver for an active-set one, and the reverse. None has integers."""
+        if self._second is None and not self._layout.integers.any():
+            solver, form = ("piqp", "auto") if self.solver != "piqp" else ("daqp", "condensed")
+            if solver == "daqp" and is_too_large_for_dense(self._layout):
+                solver, form = "highs", "sparse"
+            options = _SURE_PIQP if solver == "piqp" else {}
+            settings = replace(self._settings, solver=solver, solver_options=options, form=form)
+            self._second = self._prepared(settings, self._first.scaling)
+        return self._second
 
-    def _build(self) -> None:
-        """Choose the form, and make a solver for it."""
-        settings, layout = self._settings, self._layout
-        chosen = backend(settings.solver)
-        too_large = (~layout.states & ~layout.slacks).sum() > _MOST_DENSE_VARIABLES
-        stays_sparse = settings.form == "auto" and (chosen.prefers_sparse or too_large)
-        condensed = None if settings.form == "sparse" or stays_sparse else self._condense()
-        name = settings.solver if condensed else chosen.sparse_stand_in or settings.solver
-        c = condensed or Condensed(self._reduce(False), *self._matrices())
-        size = self._qp.cost_size(self._p, layout.slacks)
-        weight, r = float(np.clip(size, *_COST_SIZES)) / size, c.reduction
-        structure = Structure(
-            H=self._pattern(c.H),
-            M=self._pattern(c.M),
-            prices=weight * r.prices,
-            equalities=(self._bounds.lower == self._bounds.upper)[r.kept],
-            integers=layout.integers[r.free],
-            time_limit=settings.time_limit,
-            options=settings.solver_options if name == settings.solver else {},
-        )
-        self._solver = backend(name).build(structure)  # if it refuses, the old one stays whole
-        self._solver.set_matrices(weight * c.H, c.M)
-        self.form, self.solver = "condensed" if condensed else "sparse", name
-        self._condensed, self._structure, self._weight = c, structure, weight
-        self._hard = np.isinf(r.prices)
-        self._elastic = layout.elastic(self._qp.A, self._bounds)[r.kept] & self._hard
-        self._limits = r.limits(self._bounds)
+    def _prepared(self, settings: QPSettings, units: Scaling) -> PreparedQP:
+        return PreparedQP(self._qp, self._layout, settings, self._p, self._bounds, units)
 
-    def _reduce(self, eliminate: bool) -> Reduction:
-        fold = eliminate and backend(self._settings.solver).soft
-        q = self._qp.vectors(self._p)[0]
-        return Reduction(self._qp, self._layout, self._bounds, q, eliminate, fold)
+    def _scaling(self, p: Array) -> Scaling | None:
+        (H, A), (q, b) = self._qp.matrices(p), self._qp.vectors(p)
+        finite = all(np.isfinite(values).all() for values in (H.data, A.data, q, b))
+        return scaling(H, A, q, b, self._bounds, self._layout) if finite else None
 
-    def _matrices(self) -> tuple[sparse.csc_array, sparse.csc_array]:
-        return self._qp.matrices(self._p)
+    def _rescale(self, p: Array) -> bool:
+        """Returns whether the units changed."""
+        if (units := self._scaling(p)) is None or not is_convex(H := self._qp.matrices(p)[0]):
+            return False
+        changed = not units.is_near(self._first.scaling)
+        if changed:
+            before, self._p = self._p, p
+            try:
+                self._first, self._second = self._prepared(self._settings, units), None
+            except SolverUnavailable:  # another form may be too large for a licence
+                self._p, changed = before, False
+        self._curvatures = H.diagonal()
+        self._cost_size = self._size_of_cost(p)
+        return changed
 
-    def _condense(self, reduction: Reduction | None = None) -> Condensed | None:
-        """The condensed QP, unless the states cannot be eliminated soundly."""
-        try:
-            condensed = Condensed(reduction or self._reduce(True), *self._matrices())
-        except (RuntimeError, ValueError):  # the dynamics are singular, or not square
-            return None
-        forced = self._settings.form == "condensed"
-        return condensed if forced or condensed.amplification() < _MOST_AMPLIFICATION else None
+    def _size_of_cost(self, p: Array) -> float:
+        if self._qp.cost_varies:
+            self._curvatures = self._qp.matrices(p)[0].diagonal()
+        units, cost = self._first.scaling
+        own, q = units[: len(self._curvatures)], self._qp.vectors(p)[0]
+        return cost_size(self._curvatures * own**2 / cost, q * own / cost, self._layout)
 
-    def _pattern(self, matrix: Array | sparse.csc_array) -> sparse.csc_array:
-        if sparse.issparse(matrix):
-            return matrix
-        return sparse.csc_array((matrix != 0) | self.matrices_vary, dtype=float)
-
-    def _update_matrices(self, p: Array) -> str | None:
-        """Follow the parameters that the matrices depend on. Returns what is wrong with them."""
-        watched = self._qp.in_matrices
-        if not len(watched) or np.array_equal(p[watched], self._p[watched]):
-            return None
-        H, A = self._qp.matrices(p)
-        if not (np.isfinite(H.data).all() and np.isfinite(A.data).all()):
-            return "a matrix of the problem is not finite"
-        if self._qp.cost_varies and not is_convex(H):
-            return "the cost is not convex for these parameters"
-        before, self._p, reduction = self._p, p, self._condensed.reduction
-        updated = Condensed(reduction, H, A) if self.form == "sparse" else self._condense(reduction)
-        if updated:
-            self._condensed = updated
-            self._solver.set_matrices(self._weight * updated.H, updated.M)
-            return None
-        try:
-            self._build()
-        except SolverUnavailable as error:  # the sparse form may be too large for a licence
-            self._p = before
-            return str(error)
-        return None
-
-    def _vectors(self, p: Array) -> tuple[Array, Bounds] | None:
-        q, b = self._qp.vectors(p)
-        if not np.isfinite(q.sum() + b.sum()):
-            return None
-        f, offset = self._condensed.vectors(q, b)
-        return self._weight * f, Bounds(self._limits.lower - offset, self._limits.upper - offset)
-
-    def _values(self, v: Array) -> Array:
-        return np.concatenate([v, self._condensed.M @ v])
-
-    def _solve(self, f: Array, bounds: Bounds) -> Result:
-        """The solver's answer, checked: some report success on a point that breaks a limit."""
-        result = self._solver.solve(f, bounds)
-        if not result.success:
-            return result
-        if not np.isfinite(result.x).all():
-            return Result.failure("the solver's answer is not finite")
-        values = self._values(result.x)
-        excess = np.maximum(bounds.lower - values, values - bounds.upper)
-        broken = (excess > _MOST_RESIDUAL * (1 + np.abs(values))) & self._hard
-        return Result.failure("the solver's answer breaks a limit") if broken.any() else result
-
-    def _attempt(self, result: Result, p: Array) -> Attempt:
-        if not result.success:
-            return Attempt(None, result.message)
-        qp, c, bounds, plan = self._qp, self._condensed, self._bounds, self._layout.plan
-        weight = self._weight
-        solution = Solution(
-            c.reduction.spread(result.x, bounds)[plan],
-            lambda: c.variables(result.x, qp.vectors(p)[1], bounds),
-            lambda x: c.multipliers(result.multipliers / weight, x, qp.vectors(p)[0]),
-        )
-        return Attempt(solution, result.message, result.iterations)
+    def _cost_has_drifted(self, p: Array) -> bool:
+        if not (self._qp.cost_varies or self._qp.q_varies.any()):
+            return False
+        assert self._cost_size is not None
+        ratio = self._size_of_cost(p) / self._cost_size
+        return ratio > _COST_DRIFT or ratio < 1 / _COST_DRIFT

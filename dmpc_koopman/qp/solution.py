@@ -12,12 +12,13 @@ from dmpc_koopman._common import Array
 class Status:
     """How a step went.
 
-    ``"optimal"``   the problem was solved as stated
-    ``"relaxed"``   it was infeasible, so the limits on states and outputs gave way
-    ``"fallback"``  there was no solution in time, so the previous plan was shifted
+    ``"optimal"``      the problem was solved as stated
+    ``"relaxed"``      it was infeasible, so the limits on states and outputs gave way
+    ``"unconverged"``  on a nonlinear model, the iterations or the time ran out first
+    ``"fallback"``     there was no solution in time, so the previous plan was shifted
     """
 
-    outcome: Literal["optimal", "relaxed", "fallback"]
+    outcome: Literal["optimal", "relaxed", "unconverged", "fallback"]
     detail: str = ""
 
     @property

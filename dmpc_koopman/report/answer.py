@@ -154,7 +154,7 @@ def _caveats(results: Results, best: Run, other_plants: list[str]) -> Iterator[s
     if events["extrapolating"] > 0.05 * steps:
         share = events["extrapolating"] / steps
         yield f"In {100 * share:.0f} % of the steps it works outside the training range."
-    if troubled := events["relaxed"] + events["fallback"]:
+    if troubled := events["relaxed"] + events["unconverged"] + events["fallback"]:
         yield f"In {troubled} of {steps} steps the problem could not be solved as stated."
     model = results.models[best.controller].model
     for name, excess in breaches(results.study, best.trajectory).items():

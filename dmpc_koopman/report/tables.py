@@ -13,6 +13,7 @@ from dmpc_koopman.study.results import Identified, Results, Run
 NONE = "–"
 _EVENTS = {
     "relaxed": "Steps with relaxed hard limits",
+    "unconverged": "Steps that had not converged",
     "fallback": "Steps on the previous plan",
     "skipped": "Steps with a skipped reading",
     "extrapolating": "Steps outside the training range",

@@ -35,6 +35,7 @@ class ExactModel(PredictionModel):
         y = source._meas_fun(x, 0, 0, 0, 0, 0) + dy
         x, x_next = ca.vertcat(x, du, dy), ca.vertcat(f(x, u + du), du, dy)
         self._f, self._h = ca.Function("f", [x, u], [x_next]), ca.Function("h", [x], [y])
+        self.output_sizes = np.where(plant.typical_outputs, 0.1 * np.abs(plant.typical_outputs), 1)
         self.typical_inputs = np.zeros(len(inputs))
         super().__init__({"x": x.numel()}, inputs, outputs)
 
@@ -42,6 +43,7 @@ class ExactModel(PredictionModel):
         slopes = [ca.densify(ca.jacobian(*pair)).T for pair in ((x_next, x), (x_next, u), (y, x))]
         stage = ca.Function("stage", [x, u], [ca.densify(x_next), *slopes[:2]])
         self._stages = Buffered(stage.mapaccum(horizon))
+        self._states = Buffered(ca.Function("x", [x, u], [ca.densify(x_next)]).mapaccum(horizon))
         self._outputs = Buffered(ca.Function("y", [x], [ca.densify(y), slopes[2]]).map(horizon + 1))
 
     def transition(self, x: Any, u: Any) -> Any:
@@ -49,6 +51,12 @@ class ExactModel(PredictionModel):
 
     def observation(self, x: Any) -> Any:
         return self._h(x)
+
+    def simulate(self, x0: Array, plans: Array) -> tuple[Array, Array]:
+        x = np.array([np.append(x0, self._states(x0, u.ravel())[0]) for u in plans])
+        y = np.array([self._outputs(run)[0] for run in x])
+        shape = len(plans), plans.shape[1] + 1, -1
+        return x.reshape(shape), y.reshape(shape)
 
     def linearise(self, x0: Array, u: Array) -> Linearisation:
         steps, n = len(u), len(x0)

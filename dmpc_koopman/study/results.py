@@ -58,6 +58,7 @@ class Run:
         statuses = self.trajectory.statuses
         return {
             "relaxed": sum(status.outcome == "relaxed" for status in statuses),
+            "unconverged": sum(status.outcome == "unconverged" for status in statuses),
             "fallback": sum(status.outcome == "fallback" for status in statuses),
             "skipped": sum(bool(status.skipped) for status in statuses),
             "extrapolating": sum(bool(status.extrapolating) for status in statuses),

@@ -159,3 +159,21 @@ def test_an_absurd_report_of_the_applied_input_is_not_believed():
     told, untold = heater(), heater()
     for y in (20, 25, 30):
         assert told.step([y], [-9999]) == pytest.approx(untold.step([y]))
+
+
+def test_an_ekf_with_many_outputs_agrees_with_the_kalman_filter():
+    p = 12  # do-mpc's inverse by minors would take days
+    model = dk.build_model(
+        0.8 * np.eye(p) + 0.01, 0.2 * np.eye(p), C=np.eye(p) + 0.05, sample_time=1
+    )
+    study = dk.Study(
+        inputs={name: {} for name in model.inputs},
+        outputs={name: {} for name in model.outputs},
+        control={"sample_time": 1, "horizon": 2},
+    )
+    estimates = []
+    for kind in ("kalman", "ekf"):
+        estimator = dk.Estimator(dk.OffsetFreeModel(model, study), study, kind)
+        estimator.start(np.zeros(p))
+        estimates.append(estimator.make_step(np.linspace(0, 0.1, p), np.zeros(p)))
+    np.testing.assert_allclose(*estimates)

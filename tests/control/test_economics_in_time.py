@@ -57,7 +57,7 @@ def test_tracking_settles_where_its_slope_meets_the_price():
 
 def test_changes_between_steps_need_no_new_set_up():
     controller = control(T={"max": 80})
-    solver = controller.mpc._route._solver
+    solver = controller.mpc._route._first._solver
     controller.update("T", soft_min=50)
     assert regulate(controller, 50)[0][-1] == pytest.approx(50, abs=0.01)
     controller.update("power", price=[0.01] * 10 + [-0.01], max=90)
@@ -65,7 +65,7 @@ def test_changes_between_steps_need_no_new_set_up():
     T, power, _ = regulate(controller, 60, T=50)
     assert T[-1] == pytest.approx(62, abs=0.01)
     assert power.max() <= 90
-    assert controller.mpc._route._solver is solver
+    assert controller.mpc._route._first._solver is solver
 
 
 @pytest.mark.parametrize(

@@ -3,11 +3,12 @@ from functools import partial
 
 import numpy as np
 import pytest
-from problems import integrator
+from problems import Case, integrator
 
 import dmpc_koopman as dk
+from dmpc_koopman.qp.route import QPRoute
 from dmpc_koopman.qp.solvers.base import Result
-from dmpc_koopman.qp.solvers.daqp import CYCLING, DAQP
+from dmpc_koopman.qp.solvers.daqp import DAQP
 
 
 @pytest.mark.parametrize("solver", ["daqp", "piqp", "osqp", "qpoases", "gurobipy", "ipopt"])
@@ -42,15 +43,44 @@ def test_a_late_answer_is_not_used():
     assert "time limit" in mpc.status.detail
 
 
-@pytest.mark.parametrize(
-    ("solver", "options"),
-    [
-        ("daqp", {"iter_limit": 1}),
-        ("osqp", {"osqp": {"max_iter": 1}}),
-        ("ipopt", {"ipopt.max_iter": 1}),
-    ],
-)
-def test_a_solver_that_fails_at_once_leaves_the_last_input_within_bounds(solver, options):
+@pytest.mark.parametrize("solver", ["daqp", "qpoases"])
+def test_the_time_limit_stops_the_solver_itself(solver):
+    mpc = Case(horizon=60).mpc(partial(dk.QPMPC, solver=solver, time_limit=1e-9))
+    attempt = mpc._route.solve(mpc._parameters([3, -3, 3]))
+    assert (attempt.solution, attempt.message) == (None, "time limit")
+
+
+def test_qpoases_finishes_under_a_generous_time_limit():
+    timed, free = (
+        Case(horizon=20).mpc(partial(dk.QPMPC, solver="qpoases", time_limit=t)) for t in (100, None)
+    )
+    assert timed.make_step([3, -3, 3]) == pytest.approx(free.make_step([3, -3, 3]))
+    assert timed.status.ok
+
+
+FAILING = [
+    ("daqp", {"iter_limit": 1}),
+    ("piqp", {"piqp": {"max_iter": 1}}),
+    ("osqp", {"osqp": {"max_iter": 1}}),
+]
+
+
+@pytest.fixture
+def no_second_solver(monkeypatch):
+    monkeypatch.setattr(QPRoute, "_stand_by", lambda self: None)
+
+
+@pytest.mark.parametrize(("solver", "options"), FAILING)
+def test_a_second_solver_finishes_what_the_first_cannot(solver, options):
+    mpc = integrator(partial(dk.QPMPC, solver=solver, solver_options=options))
+    assert [mpc.make_step([x]).item() for x in (0, 4.5)] == pytest.approx([1, 0.5], abs=1e-5)
+    assert mpc.status.ok
+    assert mpc.make_step([8.5]).item() == pytest.approx(-1, abs=1e-5)
+    assert str(mpc.status) == "relaxed: infeasible; hard limits gave way by up to 2.5"
+
+
+@pytest.mark.parametrize(("solver", "options"), [*FAILING, ("ipopt", {"ipopt.max_iter": 1})])
+def test_if_all_solvers_fail_the_last_input_stays_within_bounds(solver, options, no_second_solver):
     mpc = integrator(partial(dk.QPMPC, solver=solver, solver_options=options))
     mpc.u0 = np.array([7.0])
     assert mpc.make_step([0]).item() == 1
@@ -95,7 +125,7 @@ def test_predictions_after_a_fallback_show_the_shifted_plan_and_no_stale_states(
 @pytest.mark.parametrize(
     ("x", "said"), [(5 + 1e-6, "fallback"), (6, "relaxed: .* by up to 1, and the cost was ignored")]
 )
-def test_a_plan_that_is_merely_feasible_is_not_called_optimal(x, said):
+def test_a_plan_that_is_merely_feasible_is_not_called_optimal(x, said, no_second_solver):
     build = partial(dk.QPMPC, solver="osqp", solver_options={"osqp": {"max_iter": 1}})
     mpc = integrator(build, extra=lambda mpc, x, u: mpc.set_nl_cons("top", x, 5))
     mpc.make_step([x])
@@ -114,7 +144,7 @@ def test_a_limit_is_met_to_a_tolerance_that_grows_with_it(x, outcome):
 
 
 def test_piqp_finishes_a_step_on_which_daqp_cycles(monkeypatch):
-    monkeypatch.setattr(DAQP, "solve", lambda *_: Result.failure(CYCLING))
+    monkeypatch.setattr(DAQP, "solve", lambda *_: Result.failure("daqp cycles"))
     mpc = integrator()
     assert mpc.make_step([4.5]).item() == pytest.approx(0.5, abs=1e-5)
     mpc.bounds["upper", "_u", "u"] = 0.25

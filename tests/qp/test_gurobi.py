@@ -37,11 +37,11 @@ def test_gurobi_through_casadi_solves():
 
 
 @free_licence
-def test_outgrowing_the_free_licence_while_running_is_a_fallback():
+def test_outgrowing_the_free_licence_while_running_brings_in_the_second_solver():
     mpc, set_pole = with_gain(partial(dk.QPMPC, solver="gurobipy"), pole=True, horizon=120)
     outcomes = []
     for pole in (0.5, 1.5, 0.5):  # an unstable pole needs the sparse form
         set_pole(pole)
         mpc.make_step([0])
         outcomes.append(mpc.status.outcome)
-    assert outcomes == ["optimal", "fallback", "optimal"]
+    assert outcomes == ["optimal"] * 3

@@ -8,7 +8,7 @@ import casadi as ca
 
 from dmpc_koopman._common import suggestion
 from dmpc_koopman.qp.solvers.base import Solver, Structure
-from dmpc_koopman.qp.solvers.conic import Conic
+from dmpc_koopman.qp.solvers.conic import Conic, QpOases
 from dmpc_koopman.qp.solvers.daqp import DAQP
 from dmpc_koopman.qp.solvers.gurobi import Gurobipy, through_casadi
 
@@ -30,7 +30,7 @@ BACKENDS = {
     "daqp": Backend(DAQP, soft=True, sparse_stand_in="piqp"),
     "piqp": _conic("piqp", prefers_sparse=True),
     "osqp": _conic("osqp"),
-    "qpoases": _conic("qpoases"),
+    "qpoases": Backend(QpOases),
     "proxqp": _conic("proxqp"),
     "qrqp": _conic("qrqp"),
     "ipqp": _conic("ipqp"),

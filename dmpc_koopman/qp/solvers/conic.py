@@ -3,6 +3,8 @@
 import io
 from collections.abc import Mapping
 from contextlib import redirect_stderr, redirect_stdout
+from dataclasses import replace
+from time import perf_counter
 from typing import Any
 
 import casadi as ca
@@ -25,8 +27,8 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     "highs": {"highs": {"output_flag": False}},
     "gurobi": {"gurobi": {"OutputFlag": 0}},
 }  # fmt: skip
+_FIRST_ITERATIONS = 5
 _TIME_LIMITS = {
-    "qpoases": lambda seconds: {"CPUtime": seconds},
     "highs": lambda seconds: {"highs": {"time_limit": seconds}},
     "gurobi": lambda seconds: {"gurobi": {"TimeLimit": seconds}},
 }
@@ -72,6 +74,32 @@ class Conic:
             return Result.failure(str(stats.get("return_status", "failed")))
         self._solver, self._start = solver, [x, own, rows]
         return Result(x, np.concatenate([own, rows]), True, "optimal", stats.get("iter_count", 0))
+
+
+class QpOases(Conic):
+    """CasADi's qpOASES ignores its clock, so a time limit becomes one on the iterations.
+
+    It cannot resume, so each try starts again, with as many as seem to fit in the time left.
+    """
+
+    def __init__(self, structure: Structure) -> None:
+        self._timed = bool(structure.time_limit) and "nWSR" not in structure.options
+        options = {"nWSR": _FIRST_ITERATIONS, **structure.options}
+        super().__init__(
+            "qpoases", replace(structure, options=options) if self._timed else structure
+        )
+
+    def solve(self, f: Array, bounds: Bounds) -> Result:
+        deadline = perf_counter() + (self._structure.time_limit or np.inf)
+        while True:
+            start = perf_counter()
+            result = super().solve(f, bounds)
+            if not self._timed or "Maximum number of working set" not in result.message:
+                return result
+            growth = min((deadline - perf_counter()) / (perf_counter() - start), 8)
+            if growth < 1.2:
+                return Result.failure("time limit")
+            self._options["nWSR"] = int(growth * self._options["nWSR"]) + 1
 
 
 def _gist(error: RuntimeError) -> str:

@@ -8,12 +8,10 @@ import numpy as np
 from dmpc_koopman._common import Array, suggestion
 from dmpc_koopman.qp.solvers.base import Bounds, Result, Structure, dense
 
-CYCLING = "daqp cycles"
-
 _EQUALITY, _SOFT = 5, 8
 _MESSAGES = {
     -1: "infeasible",
-    -2: CYCLING,
+    -2: "daqp cycles",
     -3: "unbounded",
     -4: "iteration limit",
     -5: "not convex",

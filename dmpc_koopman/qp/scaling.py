@@ -1,0 +1,161 @@
+"""Units in which a QP's numbers are near 1, whatever units it was stated in.
+
+Solvers' tolerances are absolute, so they mean something only in such units. Every number of the
+problem is a vote on a size or on the ratio of two, and a robust fit to the logarithms settles
+them (after Curtis and Reid, 1972). A change of the user's units shifts the votes and the result
+alike. Units are powers of two, so scaling rounds nothing.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from dmpc_koopman._common import Array
+from dmpc_koopman.qp.layout import Layout
+from dmpc_koopman.qp.solvers.base import Bounds, Indices
+
+_NO_LIMIT = 1e19
+_COST_SIZE = 8.0
+_TOO_LARGE = 2.5  # how much worse a unit is too large than too small, as it loosens tolerances
+_COST_VOTE = 0.3
+
+
+class Scaling(NamedTuple):
+    """What one scaled unit is in the problem's own.
+
+    Attributes:
+        units: Of the variables and then of the constraints, like ``Bounds``.
+    """
+
+    units: Array
+    cost: float
+
+    def of(self, bounds: Bounds) -> Bounds:
+        return Bounds(bounds.lower / self.units, bounds.upper / self.units)
+
+    def is_near(self, other: "Scaling") -> bool:
+        ratios = np.append(self.units / other.units, self.cost / other.cost)
+        return bool(np.abs(np.log2(ratios)).max() <= 4)
+
+
+def scaling(
+    H: sparse.csc_array, A: sparse.csc_array, q: Array, b: Array, bounds: Bounds, layout: Layout
+) -> Scaling:
+    """For ``min ½ xᵀ H x + qᵀ x`` with limits on ``[x; A x + b]``. A signal has one unit for all
+    steps, and a slack has that of its row.
+    """
+    n, entries = len(q), A.tocoo()
+    counted = (entries.data != 0) & ~layout.slacks[entries.col]
+    rows, columns, sizes = entries.row[counted], entries.col[counted], np.abs(entries.data[counted])
+    distances = _nearest(Bounds(bounds.lower[n:] - b, bounds.upper[n:] - b))
+    own = Bounds(bounds.lower[:n], bounds.upper[:n])
+    variables = _signal_units(H.diagonal(), q, rows, columns, sizes, distances, own, layout)
+    variables[layout.integers] = 1
+
+    constraints = _largest(rows, sizes * variables[columns], len(b))
+    constraints = _rounded(np.where(constraints > 0, constraints, distances))
+    softened = layout.slacks[entries.col]
+    slacks = _largest(entries.col[softened], constraints[entries.row[softened]], n)
+    variables = np.where(slacks > 0, slacks, variables)
+    cost = cost_size(H.diagonal() * variables**2, q * variables, layout) / _COST_SIZE
+    return Scaling(np.concatenate([variables, constraints]), float(_rounded(np.array(cost))))
+
+
+def cost_size(curvatures: Array, q: Array, layout: Layout) -> float:
+    """The largest coefficient of the cost. Penalties count only if there is nothing else."""
+    sizes = np.maximum(np.abs(curvatures), np.abs(q))
+    return float(sizes.max(where=~layout.slacks, initial=0) or sizes.max() or _COST_SIZE)
+
+
+def _signal_units(
+    curvatures: Array,
+    q: Array,
+    rows: Indices,
+    columns: Indices,
+    sizes: Array,
+    distances: Array,
+    bounds: Bounds,
+    layout: Layout,
+) -> Array:
+    """Each row is read against its lead: its last state, or else its last variable."""
+    signals, count = layout.signals, layout.signals.max() + 1
+    leads = np.zeros(len(distances), dtype=np.intp)
+    order = np.argsort(columns + len(q) * layout.states[columns], kind="stable")
+    leads[rows[order]] = order
+    led = signals[columns[leads[rows]]]
+    pairs, which = np.unique(led * count + signals[columns], return_inverse=True)
+    ratios = np.bincount(which, np.log2(sizes / sizes[leads[rows]])) / np.bincount(which)
+    leaders, others = np.divmod(pairs, count)
+
+    votes = _Votes(count + 1)  # the last unknown is the cost's unit
+    weights = (leaders != others) / np.bincount(leaders)[leaders]
+    votes.add([(leaders, 1), (others, -1)], ratios, weights)
+    widths = _largest(signals, np.where(layout.slacks, 0, _widths(bounds)), count)
+    reaches = _largest(led, distances[rows] / sizes[leads[rows]], count)
+    for values in (widths, reaches):
+        chosen = np.flatnonzero(values)
+        votes.add([(chosen, 1)], np.log2(values[chosen]), 1.0, lopsided=True)
+    for power, terms in ((1, q), (2, curvatures)):
+        values = _largest(signals, np.abs(terms) * ~layout.slacks, count)
+        chosen = np.flatnonzero(values)
+        votes.add([(chosen, power), (0 * chosen + count, -1)], -np.log2(values[chosen]), _COST_VOTE)
+    units = 2 ** votes.outcome()[:count]
+    return _rounded(np.minimum(units, np.where(widths > 0, widths, np.inf)))[signals]
+
+
+class _Votes:
+    """Linear equations in the logarithms of the units, met in the sense of least deviations."""
+
+    def __init__(self, unknowns: int) -> None:
+        self._unknowns = unknowns
+        self._parts: list[tuple[sparse.csr_array, Array, Array, Array]] = []
+
+    def add(
+        self,
+        terms: list[tuple[Indices, int]],
+        targets: Array,
+        weights: Array | float,
+        lopsided: bool = False,
+    ) -> None:
+        """One equation for each target: Σ factor · unknown = target."""
+        identity, ones = sparse.eye_array(self._unknowns, format="csr"), np.ones(len(targets))
+        matrix = sum(factor * identity[places] for places, factor in terms)
+        self._parts.append(
+            (matrix, targets, weights * ones, ones * (_TOO_LARGE if lopsided else 1))
+        )
+
+    def outcome(self) -> Array:
+        """By iteratively reweighted least squares. An unknown with no votes comes out as 0."""
+        matrices, *rest = zip(*self._parts, strict=True)
+        matrix, (targets, weights, above) = sparse.vstack(matrices).tocsr(), map(np.hstack, rest)
+        rows = matrix.toarray() if self._unknowns < 60 else matrix  # whichever is quicker
+        present = weights
+        for _ in range(12):
+            weighted = rows.T * present
+            gram = weighted @ rows + 1e-9 * np.eye(self._unknowns)
+            misses = rows @ (solution := np.linalg.solve(gram, weighted @ targets)) - targets
+            present = weights * np.where(misses > 0, above, 1) / np.maximum(np.abs(misses), 1)
+        return solution.astype(float)
+
+
+def _nearest(bounds: Bounds) -> Array:
+    """The size of each pair's nearer limit that is neither zero nor absent, or else 0."""
+    sizes = np.abs(bounds)
+    nearest = np.where((sizes > 0) & (sizes < _NO_LIMIT), sizes, np.inf).min(axis=0)
+    return np.where(np.isfinite(nearest), nearest, 0).astype(float)
+
+
+def _widths(bounds: Bounds) -> Array:
+    widths = np.clip(bounds.upper, None, _NO_LIMIT) - np.clip(bounds.lower, -_NO_LIMIT, None)
+    return np.where((widths > 0) & (widths < _NO_LIMIT / 2), widths, _nearest(bounds))
+
+
+def _largest(groups: Indices, values: Array, count: int) -> Array:
+    largest = np.zeros(count)
+    np.maximum.at(largest, groups, values)
+    return largest
+
+
+def _rounded(sizes: Array) -> Array:
+    return np.exp2(np.round(np.log2(np.where(sizes > 0, sizes, 1))), dtype=np.float64)
