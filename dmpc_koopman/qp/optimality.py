@@ -12,7 +12,7 @@ from dmpc_koopman.qp.solvers.base import Bounds, Result, Structure
 
 _FEASIBLE = 1e-5
 _STATIONARY = 1e-5
-_COMPLEMENTARY = 1e-6
+_COMPLEMENTARY = 1e-8
 _OVERCHARGE = 1e-4  # of a soft limit's price
 
 

@@ -23,6 +23,7 @@ _INTERRUPTED = (-4, -7)
 # one part in _FLATNESS for each unit of violation.
 # It cannot be much flatter, as rounding errors in s grow with it.
 _FLATNESS = 1e7
+_DUAL_TOLERANCE = 1e-16  # it is magnified by ρ, so the default can keep a soft row that is slack
 _MOST_OVERCHARGE = 1e-5  # relative to w
 
 
@@ -38,7 +39,8 @@ class DAQP:
         for key in structure.options:
             if key not in known:
                 raise ValueError(f"daqp has no option {key!r}; {suggestion(key, known)}")
-        self._settings = {"time_limit": structure.time_limit or 0.0, **structure.options}
+        self._settings = {"dual_tol": _DUAL_TOLERANCE, "time_limit": structure.time_limit or 0.0}
+        self._settings |= structure.options
         self._model: Any = None
         self._changed: dict[str, Array] = {}
 
