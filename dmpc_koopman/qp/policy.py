@@ -12,13 +12,14 @@ _OPTIMAL = Status("optimal")
 
 
 def solve_safely(route: QPRoute | NLPRoute, p: Array, deadline: float) -> tuple[Attempt, Status]:
-    """Solve as stated, or else with relaxed limits, or else with a second solver.
+    """Solve as stated, or else with a second solver or with relaxed limits.
 
-    Any failure is first checked for infeasibility, as few solvers tell that from their other
-    troubles, and some take long to give up. An attempt with no solution is a fallback.
+    Both are tried, the likelier first, as few solvers tell infeasibility from their other troubles.
+    An attempt with no solution is a fallback.
     """
     attempt = route.solve(p)
-    for remedy in (route.solve_relaxed, route.solve_again):
+    remedies = [route.solve_again, route.solve_relaxed]
+    for remedy in reversed(remedies) if "infeasible" in attempt.message.lower() else remedies:
         if attempt.solution is None and perf_counter() < deadline:
             further = remedy(p)
             attempt = further if further and further.solution else attempt

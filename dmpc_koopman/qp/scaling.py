@@ -16,7 +16,7 @@ from dmpc_koopman.qp.layout import Layout
 from dmpc_koopman.qp.solvers.base import Bounds, Indices
 
 _NO_LIMIT = 1e19
-_COST_SIZE = 8.0
+_COST_SIZE = 512.0  # of the largest coefficient; PIQP stalls more often on a smaller cost
 _TOO_LARGE = 2.5  # how much worse a unit is too large than too small, as it loosens tolerances
 _COST_VOTE = 0.3
 
