@@ -1,4 +1,4 @@
-"""Closed-loop cost on the built-in plants, and one QP a step against the full nonlinear MPC.
+"""Closed-loop cost on the built-in plants, and QP steps against the full nonlinear MPC.
 
 All data is simulated. Each seed has its own step test, model and sensor noise.
 """
@@ -57,7 +57,7 @@ def main() -> None:
 
     above = ["N4SID above perfect, %", "auto above perfect, %", "Target ≤ 10 %"]
     table(["Plant", "N4SID", "auto", "Perfect model", *above], costs())
-    header = ["Plant", "Model, states", "One QP, ms", "IPOPT, ms", "Ratio", "Extra cost, %"]
+    header = ["Plant", "Model, states", "QP steps, ms", "IPOPT, ms", "Ratio", "Extra cost, %"]
     with threadpool_limits(1):
         table([*header, "Target ≥ 10, ≤ 2 %"], (against_ipopt(*item) for item in models.items()))
 

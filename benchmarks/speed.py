@@ -24,7 +24,7 @@ from dmpc_koopman.simulation.plant import Simulation
 
 COLUMNS = ("Median, ms", "99th percentile, ms", "First step, ms", "Set-up, s", "Steps")
 STEPS, SWEEP_STEPS = 300, 30
-SECONDS, SWEEP_SECONDS = 120, 8  # for one route's steps; it reports those that it finished
+SECONDS, SWEEP_SECONDS = 20, 8  # for one route's steps; it reports those that it finished
 SETUP_SECONDS = 120
 
 
