@@ -9,7 +9,7 @@ import numpy as np
 import dmpc_koopman as dk
 from dmpc_koopman._common import Array
 from dmpc_koopman._dompc import do_mpc
-from dmpc_koopman.control.statement import state_economics
+from dmpc_koopman.control.economics.objective import state_economics
 
 Step = Callable[[Array, Array], Callable[[], Array]]  # takes x and u_prev; returns what is timed
 ROUTES = ("stock", "daqp", "piqp", "osqp", "qpoases", "gurobipy", "gurobi", "ipopt", "cvxpy")

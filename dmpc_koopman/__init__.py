@@ -11,9 +11,9 @@ from dmpc_koopman.identify import identify  # now, so that it shadows the folder
 
 if TYPE_CHECKING:
     from dmpc_koopman.control.controller import Controller as Controller
-    from dmpc_koopman.control.economic import EconomicMPC as EconomicMPC
-    from dmpc_koopman.control.estimator import Estimator as Estimator
-    from dmpc_koopman.control.foresight import score_horizon as score_horizon
+    from dmpc_koopman.control.economics.mpc import EconomicMPC as EconomicMPC
+    from dmpc_koopman.control.estimation.estimator import Estimator as Estimator
+    from dmpc_koopman.control.estimation.horizon_errors import score_horizon as score_horizon
     from dmpc_koopman.control.offset_free import OffsetFreeModel as OffsetFreeModel
     from dmpc_koopman.control.schedule import Schedule as Schedule
     from dmpc_koopman.data.log import Log as Log
@@ -41,8 +41,8 @@ __version__ = "0.2.0"
 
 _HOMES = {
     "Controller": "control.controller",
-    "EconomicMPC": "control.economic",
-    "Estimator": "control.estimator",
+    "EconomicMPC": "control.economics.mpc",
+    "Estimator": "control.estimation.estimator",
     "Log": "data.log",
     "LogWarning": "data.log",
     "Model": "models.model",
@@ -60,7 +60,7 @@ _HOMES = {
     "read_log": "data.read",
     "run_study": "runner",
     "score": "identify.scoring",
-    "score_horizon": "control.foresight",
+    "score_horizon": "control.estimation.horizon_errors",
     "step_responses": "models.responses",
     "to_casadi": "export.functions",
     "to_control": "export.linear",

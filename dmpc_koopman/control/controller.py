@@ -10,17 +10,17 @@ from numpy.typing import ArrayLike
 
 from dmpc_koopman._archive import read_archive, write_archive
 from dmpc_koopman._common import Array, PathLike, as_vector
-from dmpc_koopman.control.economic import EconomicMPC
-from dmpc_koopman.control.estimator import Estimator
+from dmpc_koopman.control.economics.mpc import EconomicMPC
+from dmpc_koopman.control.estimation.estimator import Estimator
+from dmpc_koopman.control.estimation.saved_state import converted, upgraded
+from dmpc_koopman.control.estimation.screening import Screen
 from dmpc_koopman.control.offset_free import OffsetFreeModel
 from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.saved_state import converted, upgraded
 from dmpc_koopman.control.schedule import at
-from dmpc_koopman.control.screening import Screen
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.scaler import Scaler
+from dmpc_koopman.qp.adapter.views import flat
 from dmpc_koopman.qp.solution import Status
-from dmpc_koopman.qp.views import flat
 
 STATE_FORMAT, STATE_VERSION = "controller state", 2
 

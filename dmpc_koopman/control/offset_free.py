@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from dmpc_koopman._common import Array, as_vector, suggestion
 from dmpc_koopman.control.disturbance import disturbance_model, output_matrix
+from dmpc_koopman.control.estimation.readings import reading_periods
 from dmpc_koopman.control.prediction import Linearisation, PredictionModel
 from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.readings import reading_periods
 from dmpc_koopman.export import symbolic
 from dmpc_koopman.models.analysis import resting_state
 from dmpc_koopman.models.model import Model

@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, PositiveInt, field_validator, model_validator
 
 from dmpc_koopman.control.signals import Disturbance, Input, Named, Output, Signal
-from dmpc_koopman.control.table import Table
+from dmpc_koopman.control.toml_table import Table
 from dmpc_koopman.qp.solvers import check_solver
 
 MAX_HORIZON = 2000

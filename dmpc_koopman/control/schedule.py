@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field, PlainValidator, ValidationInfo, model_validator
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.control.table import Table, beside_study
+from dmpc_koopman.control.toml_table import Table, beside_study
 
 
 class Schedule(Table):

@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from dmpc_koopman.control.schedule import Schedule, Varying, at, ever_above
-from dmpc_koopman.control.table import Table
+from dmpc_koopman.control.toml_table import Table
 
 SIDES = {"soft_min": -1, "soft_max": 1}
 

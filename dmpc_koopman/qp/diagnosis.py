@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.qp.extraction import NotQuadratic, ParametricQP, is_convex
+from dmpc_koopman.qp.forms.parametric import NotQuadratic, ParametricQP, is_convex
 from dmpc_koopman.qp.solvers import backend
 
 _OTHERWISE = 'or keep it and use solver="ipopt"'

@@ -12,17 +12,17 @@ import numpy as np
 from dmpc_koopman._buffered import Buffered
 from dmpc_koopman._common import Array
 from dmpc_koopman._dompc import do_mpc, quietly
+from dmpc_koopman.qp.adapter.limits import Limits
+from dmpc_koopman.qp.adapter.views import View, flat
 from dmpc_koopman.qp.diagnosis import convex_qp
+from dmpc_koopman.qp.forms.layout import Layout
 from dmpc_koopman.qp.history import History
-from dmpc_koopman.qp.layout import Layout
-from dmpc_koopman.qp.limits import Limits
-from dmpc_koopman.qp.nlp_route import QUIET, NLPRoute
-from dmpc_koopman.qp.policy import solve_safely
-from dmpc_koopman.qp.route import QPRoute
+from dmpc_koopman.qp.routes.nonlinear import QUIET, NLPRoute
+from dmpc_koopman.qp.routes.policy import solve_safely
+from dmpc_koopman.qp.routes.quadratic import QPRoute
 from dmpc_koopman.qp.settings import QPSettings
 from dmpc_koopman.qp.solution import Attempt, Solution, Status
 from dmpc_koopman.qp.solvers import check_solver
-from dmpc_koopman.qp.views import View, flat
 
 _log = logging.getLogger("dmpc_koopman")
 

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.controller import Controller, StepStatus
+from dmpc_koopman.control.estimation.readings import reading_periods
 from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.readings import reading_periods
 from dmpc_koopman.control.schedule import at
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.simulation.interrupts import uninterrupted

@@ -8,7 +8,7 @@ import numpy as np
 from dmpc_koopman._buffered import Buffered
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.controller import StepStatus
-from dmpc_koopman.control.economic import EconomicMPC
+from dmpc_koopman.control.economics.mpc import EconomicMPC
 from dmpc_koopman.control.prediction import Linearisation, PredictionModel
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.control.schedule import at

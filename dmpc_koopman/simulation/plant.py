@@ -13,7 +13,7 @@ from dmpc_koopman._common import Array, as_vector, suggestion
 from dmpc_koopman._dompc import do_mpc
 from dmpc_koopman.export.dompc import to_do_mpc
 from dmpc_koopman.models.model import Model
-from dmpc_koopman.qp.nlp_route import QUIET
+from dmpc_koopman.qp.routes.nonlinear import QUIET
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from pydantic import Field, NonNegativeFloat, model_validator
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.schedule import Varying
-from dmpc_koopman.control.table import Table
+from dmpc_koopman.control.toml_table import Table
 
 MAX_STEPS = 1_000_000
 PERFECT = "perfect"  # the name of the controller that knows the plant's equations

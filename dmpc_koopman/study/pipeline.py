@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from dmpc_koopman._parallel import Workers, run_all
 from dmpc_koopman.control.controller import Controller
-from dmpc_koopman.control.foresight import score_horizon
+from dmpc_koopman.control.estimation.horizon_errors import score_horizon
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.identify.progress import Report
 from dmpc_koopman.models.analysis import analyse

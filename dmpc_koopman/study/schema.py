@@ -17,7 +17,7 @@ from pydantic import (
 from dmpc_koopman._common import suggestion
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.control.schedule import ever_above
-from dmpc_koopman.control.table import Table, beside_study
+from dmpc_koopman.control.toml_table import Table, beside_study
 from dmpc_koopman.data.options import ReadOptions
 from dmpc_koopman.identify.knowledge import check_known
 from dmpc_koopman.identify.options import check_options

@@ -5,7 +5,7 @@ from support import paper_study, random_model
 
 import dmpc_koopman as dk
 from dmpc_koopman._dompc import do_mpc
-from dmpc_koopman.control.statement import state_economics
+from dmpc_koopman.control.economics.objective import state_economics
 
 N = 20
 U_PREV = np.array([6.0, 6.0, 0.6])

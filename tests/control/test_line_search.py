@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dmpc_koopman as dk
-from dmpc_koopman.control import economic
+from dmpc_koopman.control.economics import mpc as economic
 from dmpc_koopman.models.network import NetworkBuilder
 
 PRICE = 1 / np.cosh(1) ** 2

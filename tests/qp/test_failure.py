@@ -6,7 +6,7 @@ import pytest
 from problems import Case, integrator
 
 import dmpc_koopman as dk
-from dmpc_koopman.qp.route import QPRoute
+from dmpc_koopman.qp.routes.quadratic import QPRoute
 from dmpc_koopman.qp.solvers.base import Result
 from dmpc_koopman.qp.solvers.daqp import DAQP
 

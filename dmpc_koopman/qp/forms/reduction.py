@@ -7,8 +7,8 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.qp.extraction import ParametricQP, with_entries
-from dmpc_koopman.qp.layout import Layout
+from dmpc_koopman.qp.forms.layout import Layout
+from dmpc_koopman.qp.forms.parametric import ParametricQP, with_entries
 from dmpc_koopman.qp.solvers.base import Bounds, Indices, Mask
 
 

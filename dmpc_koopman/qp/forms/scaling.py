@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.qp.layout import Layout
+from dmpc_koopman.qp.forms.layout import Layout
 from dmpc_koopman.qp.solvers.base import Bounds, Indices
 
 _NO_LIMIT = 1e19

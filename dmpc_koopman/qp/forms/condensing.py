@@ -7,7 +7,7 @@ from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.qp.reduction import Reduction
+from dmpc_koopman.qp.forms.reduction import Reduction
 from dmpc_koopman.qp.solvers.base import Bounds
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from dmpc_koopman._common import Array
 from dmpc_koopman._dompc import do_mpc, quietly
 from dmpc_koopman.control.offset_free import OffsetFreeModel
-from dmpc_koopman.qp.nlp_route import QUIET
+from dmpc_koopman.qp.routes.nonlinear import QUIET
 
 _MOST_EKF_OUTPUTS = 4
 _MOST_MHE_ITERATIONS = 50

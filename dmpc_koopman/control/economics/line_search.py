@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.control.merit import Merit
+from dmpc_koopman.control.economics.merit import Merit
 
 _SHORTER = 0.6 ** np.arange(1, 13)
 _TRUSTED = 0.25  # the share of the promised gain by which the real one may differ

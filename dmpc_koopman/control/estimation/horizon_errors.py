@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.control.estimator import Estimator
+from dmpc_koopman.control.estimation.estimator import Estimator
 from dmpc_koopman.control.offset_free import OffsetFreeModel
 from dmpc_koopman.control.problem import EstimatorSettings, Problem
 from dmpc_koopman.data.log import Log

@@ -4,13 +4,18 @@ import numpy as np
 from scipy import sparse
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.qp.condensing import Condensed
-from dmpc_koopman.qp.extraction import ParametricQP, is_convex
-from dmpc_koopman.qp.layout import Layout
-from dmpc_koopman.qp.optimality import fault
-from dmpc_koopman.qp.reduction import Reduction, signature
-from dmpc_koopman.qp.relaxation import COST_IGNORED, least_violation, widened, worst_violation
-from dmpc_koopman.qp.scaling import Scaling
+from dmpc_koopman.qp.forms.condensing import Condensed
+from dmpc_koopman.qp.forms.layout import Layout
+from dmpc_koopman.qp.forms.parametric import ParametricQP, is_convex
+from dmpc_koopman.qp.forms.reduction import Reduction, signature
+from dmpc_koopman.qp.forms.scaling import Scaling
+from dmpc_koopman.qp.routes.optimality import fault
+from dmpc_koopman.qp.routes.relaxation import (
+    COST_IGNORED,
+    least_violation,
+    widened,
+    worst_violation,
+)
 from dmpc_koopman.qp.settings import QPSettings
 from dmpc_koopman.qp.solution import Attempt, Solution
 from dmpc_koopman.qp.solvers import backend

@@ -8,9 +8,9 @@ import casadi as ca
 import numpy as np
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.qp.extraction import pattern_of
-from dmpc_koopman.qp.layout import Layout
-from dmpc_koopman.qp.relaxation import COST_IGNORED, widened, worst_violation
+from dmpc_koopman.qp.forms.layout import Layout
+from dmpc_koopman.qp.forms.parametric import pattern_of
+from dmpc_koopman.qp.routes.relaxation import COST_IGNORED, widened, worst_violation
 from dmpc_koopman.qp.solution import Attempt, Solution
 from dmpc_koopman.qp.solvers.base import Bounds
 

@@ -9,18 +9,18 @@ import numpy as np
 
 from dmpc_koopman._common import Array, suggestion
 from dmpc_koopman._dompc import do_mpc
-from dmpc_koopman.control.line_search import LineSearch
-from dmpc_koopman.control.merit import Judge, Merit
-from dmpc_koopman.control.moves import move_limits, reachable, reconciled
+from dmpc_koopman.control.economics.line_search import LineSearch
+from dmpc_koopman.control.economics.linearisation import Relinearised, linear_outputs
+from dmpc_koopman.control.economics.merit import Judge, Merit
+from dmpc_koopman.control.economics.move_limits import move_limits, reachable, reconciled
+from dmpc_koopman.control.economics.objective import state_economics
+from dmpc_koopman.control.economics.preview import Preview
 from dmpc_koopman.control.prediction import PredictionModel
-from dmpc_koopman.control.preview import Preview
 from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.relinearising import Relinearised, linear_outputs
 from dmpc_koopman.control.schedule import at
-from dmpc_koopman.control.statement import state_economics
+from dmpc_koopman.qp.adapter.views import flat
 from dmpc_koopman.qp.mpc import QPMPC
 from dmpc_koopman.qp.solution import Attempt, Solution, Status
-from dmpc_koopman.qp.views import flat
 
 MAX_STATES_IN_HORIZON = 200_000  # do-mpc needs minutes and gigabytes to set up more
 

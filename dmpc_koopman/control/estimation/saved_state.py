@@ -7,8 +7,8 @@ import numpy as np
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.disturbance import disturbance_model, output_matrix
+from dmpc_koopman.control.estimation.readings import Readings
 from dmpc_koopman.control.offset_free import OffsetFreeModel
-from dmpc_koopman.control.readings import Readings
 from dmpc_koopman.models.model import Model
 
 

@@ -10,15 +10,15 @@ from numpy.typing import ArrayLike
 
 from dmpc_koopman._common import Array, as_vector, suggestion
 from dmpc_koopman._dompc import do_mpc
-from dmpc_koopman.control.filters import FILTERS, Belief, Step
+from dmpc_koopman.control.estimation.filters import FILTERS, Belief, Step
+from dmpc_koopman.control.estimation.readings import Readings
+from dmpc_koopman.control.estimation.screening import Screen
 from dmpc_koopman.control.offset_free import OffsetFreeModel
 from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.readings import Readings
-from dmpc_koopman.control.screening import Screen
 from dmpc_koopman.control.signals import Output
 from dmpc_koopman.models.modes import unit_rows
+from dmpc_koopman.qp.adapter.views import flat
 from dmpc_koopman.qp.history import History
-from dmpc_koopman.qp.views import flat
 
 
 class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_results accepts

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.qp.extraction import ParametricQP, is_convex
-from dmpc_koopman.qp.layout import Layout
-from dmpc_koopman.qp.prepared import PreparedQP, is_too_large_for_dense
-from dmpc_koopman.qp.relaxation import COST_IGNORED
-from dmpc_koopman.qp.scaling import Scaling, cost_size, scaling
+from dmpc_koopman.qp.forms.layout import Layout
+from dmpc_koopman.qp.forms.parametric import ParametricQP, is_convex
+from dmpc_koopman.qp.forms.scaling import Scaling, cost_size, scaling
+from dmpc_koopman.qp.routes.prepared import PreparedQP, is_too_large_for_dense
+from dmpc_koopman.qp.routes.relaxation import COST_IGNORED
 from dmpc_koopman.qp.settings import QPSettings
 from dmpc_koopman.qp.solution import Attempt
 from dmpc_koopman.qp.solvers.base import Bounds, SolverUnavailable

@@ -3,9 +3,9 @@
 from time import perf_counter
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.qp.nlp_route import NLPRoute
-from dmpc_koopman.qp.relaxation import COST_IGNORED
-from dmpc_koopman.qp.route import QPRoute
+from dmpc_koopman.qp.routes.nonlinear import NLPRoute
+from dmpc_koopman.qp.routes.quadratic import QPRoute
+from dmpc_koopman.qp.routes.relaxation import COST_IGNORED
 from dmpc_koopman.qp.solution import Attempt, Status
 
 _OPTIMAL = Status("optimal")

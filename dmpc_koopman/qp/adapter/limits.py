@@ -6,9 +6,9 @@ import casadi as ca
 import numpy as np
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.qp.layout import Layout
+from dmpc_koopman.qp.adapter.views import flat
+from dmpc_koopman.qp.forms.layout import Layout
 from dmpc_koopman.qp.solvers.base import Bounds
-from dmpc_koopman.qp.views import flat
 
 
 class Limits:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dmpc_koopman._common import Array
+from dmpc_koopman.control.economics.preview import Preview
 from dmpc_koopman.control.prediction import PredictionModel
-from dmpc_koopman.control.preview import Preview
 from dmpc_koopman.control.problem import Problem
 
 

@@ -1,0 +1,1 @@
+"""The economic MPC: its objective, its limits, and its steps on a nonlinear model."""

@@ -1,0 +1,1 @@
+"""From measurements to the model's state and disturbances."""

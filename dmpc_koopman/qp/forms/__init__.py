@@ -1,0 +1,1 @@
+"""A QP's matrices: extracted, scaled, reduced and condensed."""
