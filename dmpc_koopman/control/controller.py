@@ -16,7 +16,6 @@ from dmpc_koopman.control.estimation.saved_state import converted, upgraded
 from dmpc_koopman.control.estimation.screening import Screen
 from dmpc_koopman.control.offset_free import OffsetFreeModel
 from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.schedule import at
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.scaler import Scaler
 from dmpc_koopman.qp.adapter.views import flat
@@ -122,11 +121,13 @@ class Controller:
         if time is not None:
             if not np.isfinite(time):
                 raise ValueError(f"time must be a finite number of seconds, not {time}")
-            self.mpc.t0 = float(time)
+            self.mpc.t0 = np.array([float(time)])
         unused = self._measure(disturbances)
         if self.mpc.plan is None:
             for name in self.disturbances:
-                reported[self.model.inputs.index(name)] = self._present(name)
+                reported[self.model.inputs.index(name)] = self.mpc.preview.present(
+                    name, self.mpc.t0[0]
+                )
             self.mpc.x0 = x = self.estimator.start(y, reported)
             self.mpc.u0 = u
             self.mpc.set_initial_guess()
@@ -161,16 +162,9 @@ class Controller:
     def release(self, name: str) -> None:
         self.update(name, pinned=None)
 
-    def _present(self, disturbance: str) -> float:
-        """Its reading, or else its forecast for now, or else NaN."""
-        preview = self.mpc._preview
-        forecast = preview.specs[disturbance].forecast
-        expected = np.nan if forecast is None else at(forecast, flat(self.mpc.t0))[0]
-        return preview.readings.get(disturbance, expected)
-
     def _measure(self, disturbances: ArrayLike | None) -> dict[str, float]:
         """Give the MPC the readings that can be believed, and return the others."""
-        names, preview = self.disturbances, self.mpc._preview
+        names, preview = self.disturbances, self.mpc.preview
         if disturbances is None:
             if unknown := [name for name in names if preview.specs[name].forecast is None]:
                 raise ValueError(f"{', '.join(unknown)} has no forecast; pass disturbances=[...]")
@@ -187,36 +181,26 @@ class Controller:
         """Write what a new controller of the same model needs to carry on without a bump."""
         if self.mpc.plan is None:
             raise ValueError("the controller has no state to save before its first step")
-        arrays = {**self.estimator._snapshot(), "plan": self.mpc.plan, "A": self.model.A}
-        preview = self.mpc._preview
-        metadata = {
-            "time": float(self.mpc.t0[0]),
-            "signals": self._signals,
-            "updates": preview.changes,
-            "readings": preview.readings,
-        }
+        arrays = {**self.estimator.get_state(), "plan": self.mpc.plan, "A": self.model.A}
+        metadata = {**self.mpc.get_state(), "signals": self._signals}
         write_archive(path, STATE_FORMAT, STATE_VERSION, metadata, arrays)
 
     def load_state(self, path: PathLike) -> None:
         """Carry on from ``save_state``, with its pins and updates. The study may have changed."""
         with read_archive(path, STATE_FORMAT, STATE_VERSION) as (metadata, arrays):
-            A, plan, time = arrays["A"], arrays["plan"], float(metadata["time"])
-            updates, readings = dict(metadata["updates"]), dict(metadata["readings"])
-            saved = None
+            A, plan = arrays["A"], arrays["plan"]
+            settings = metadata | {key: dict(metadata[key]) for key in ("updates", "readings")}
+            settings["time"], saved = float(metadata["time"]), None
             if metadata["signals"] == self._signals:
                 if metadata["version"] == 1:
                     arrays = upgraded(arrays, self.model, self._disturbance_kind)
-                entries = {name: arrays[name] for name in self.estimator._snapshot()}
+                entries = {name: arrays[name] for name in self.estimator.get_state()}
                 saved = converted(entries, A, self.estimator.model)
         if saved is None:
             raise ValueError(f"{path} holds the state of another model; start without it")
-        for signal, changes in updates.items():
-            self.update(signal, **changes)
-        self.mpc.measure(readings)
-        self.estimator._restore(saved)
-        self.mpc.plan = plan[np.minimum(np.arange(self.mpc.settings.n_horizon), len(plan) - 1)]
-        self.mpc.x0, self.mpc.u0, self.mpc.t0 = saved["x"], plan[0], time
-        self.estimator.t0 = time - self.model.sample_time
+        self.mpc.set_state(settings, plan)
+        self.estimator.set_state(saved)
+        self.mpc.x0, self.estimator.t0 = saved["x"], self.mpc.t0 - self.model.sample_time
         self.mpc.set_initial_guess()
 
     @property

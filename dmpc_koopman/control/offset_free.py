@@ -1,6 +1,5 @@
 """The disturbance-augmented model that estimator and controller share."""
 
-from itertools import accumulate
 from typing import Any
 
 import casadi as ca
@@ -110,14 +109,25 @@ class OffsetFreeModel(PredictionModel):
         return y + x[..., n:] @ self._D, C
 
     def simulate(self, x0: Array, plans: Array) -> tuple[Array, Array]:
-        x = np.tile(x0, (len(plans), plans.shape[1] + 1, 1))
-        for k in range(plans.shape[1]):
-            x[:, k + 1] = self.advance(x[:, k], plans[:, k])
+        x = self._states(x0, plans)
         return x, self.measure(x)
 
     def linearise(self, x0: Array, u: Array) -> Linearisation:
-        x = np.array(list(accumulate(u, self.advance, initial=x0)))
+        x = self._states(x0, u)
         return Linearisation(x, *self.advance_jacobians(x[:-1], u), *self.measure_jacobian(x))
+
+    def _states(self, x0: Array, u: Array) -> Array:
+        """For given inputs, a step is affine in z. All but its recursion is done in one go."""
+        model, n, steps = self.identified, len(self._E), u.shape[-2]
+        u = np.moveaxis(u, -2, 0)
+        origin = np.zeros((*u.shape[:-1], n))
+        A = np.broadcast_to(model.step_jacobians(origin, u)[0], (*origin.shape, n))
+        x = np.tile(x0, (steps + 1, *u.shape[1:-1], 1))
+        x[1:, ..., :n] = model.step(origin, u) + self._E @ x0[n:]
+        z = x[..., :n, None]
+        for A_now, now, following in zip(A, z, z[1:], strict=False):
+            following += A_now @ now
+        return np.moveaxis(x, 0, -2)
 
 
 def _input_matrix(model: Model) -> Array:

@@ -3,19 +3,15 @@
 import logging
 from dataclasses import asdict
 from time import perf_counter
-from types import SimpleNamespace
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
-from dmpc_koopman._buffered import Buffered
 from dmpc_koopman._common import Array
-from dmpc_koopman._dompc import do_mpc, quietly
-from dmpc_koopman.qp.adapter.limits import Limits
-from dmpc_koopman.qp.adapter.views import View, flat
-from dmpc_koopman.qp.diagnosis import convex_qp
-from dmpc_koopman.qp.forms.layout import Layout
+from dmpc_koopman.qp.adapter.diagnosis import convex_qp
+from dmpc_koopman.qp.adapter.model import equations
+from dmpc_koopman.qp.adapter.mpc import AdaptedMPC
+from dmpc_koopman.qp.adapter.views import flat
 from dmpc_koopman.qp.history import History
 from dmpc_koopman.qp.routes.nonlinear import QUIET, NLPRoute
 from dmpc_koopman.qp.routes.policy import solve_safely
@@ -27,7 +23,7 @@ from dmpc_koopman.qp.solvers import check_solver
 _log = logging.getLogger("dmpc_koopman")
 
 
-class QPMPC(do_mpc.controller.MPC):
+class QPMPC(AdaptedMPC):
     """A ``do_mpc.controller.MPC`` for affine dynamics and a convex quadratic or linear cost.
 
     It is configured, set up and stepped like do-mpc's own. The input that it returns is always
@@ -44,25 +40,14 @@ class QPMPC(do_mpc.controller.MPC):
         plan: The planned inputs as (horizon, inputs); None before the first step.
     """
 
-    opt_x_num = View(lambda mpc: mpc._solution.x)
-    opt_x_num_unscaled = View(lambda mpc: mpc._solution.x * mpc._scale)
-    opt_p_num = View(lambda mpc: mpc._p)
-    opt_g_num = View(lambda mpc: mpc._constraints(mpc._solution.x, mpc._p))
-    opt_aux_num = View(lambda mpc: mpc._aux(mpc._solution.x, mpc._p)[0])
-    lam_x_num = View(lambda mpc: mpc._solution.multipliers[: mpc.n_opt_x])
-    lam_g_num = View(lambda mpc: mpc._solution.multipliers[mpc.n_opt_x :])
-    _VIEWS = frozenset(name for name, value in locals().items() if isinstance(value, View))
     _route: QPRoute | NLPRoute
-    _t0: Array
     data: Any
 
     def __init__(
         self, model: Any, solver: str = "daqp", *, settings: Any = None, **options: Any
     ) -> None:
-        self._stale: frozenset[str] = frozenset()
-        super().__init__(model)
         given = asdict(settings) if settings else {}
-        self._settings = QPSettings.of({**given, **options, "solver": check_solver(solver)})
+        super().__init__(model, QPSettings.of({**given, **options, "solver": check_solver(solver)}))
         self.data = History(model)
         self.status: Status | None = None
         self.plan: Array | None = None
@@ -81,10 +66,7 @@ class QPMPC(do_mpc.controller.MPC):
         assert self.plan is not None
         u0 = self.plan[0].copy()
         self._record(p, u0)
-        self._t0 = self._t0 + self.settings.t_step
-        self._x0.master, self._u0.master = ca.DM(p[: self.model.n_x].tolist()), ca.DM(u0.tolist())
-        if self.model.n_z and np.isfinite(z0 := self._algebraic(self._solution)).all():
-            self._z0.master = ca.DM(z0)
+        self._advance(p[: self.model.n_x], u0, self._algebraic()[0])
         return u0[:, None].copy()
 
     def solve(self) -> None:
@@ -122,13 +104,12 @@ class QPMPC(do_mpc.controller.MPC):
     def _adopt(self, p: Array, attempt: Attempt, status: Status, start: float) -> None:
         if attempt.solution:
             self.plan = self._limits.admissible(attempt.solution.plan * self._input_scale)
-            self._solution = attempt.solution
         else:
             self.plan = self._limits.admissible(self._shifted_plan(p[-self.model.n_u :]))
-            self._solution = self._unsolved(p, self.plan)
+        self._show(attempt.solution or self._unsolved(p, self.plan), p)
         if not status.ok and status.outcome != getattr(self.status, "outcome", None):
-            _log.warning("MPC at t = %g: %s", self._t0[0], status)
-        self.status, self._p, self._stale = status, p, self._VIEWS
+            _log.warning("MPC at t = %g: %s", self.t0[0], status)
+        self.status = status
         self.flags["initial_run"] |= attempt.solution is not None
         self.solver_stats = {
             "success": status.ok,
@@ -157,10 +138,10 @@ class QPMPC(do_mpc.controller.MPC):
         if parts[0].size != model.n_x:
             raise ValueError(f"x0 has {parts[0].size} values, but the model has {model.n_x} states")
         if model.n_tvp:
-            parts.append(flat(self.tvp_fun(self._t0)))
+            parts.append(flat(self.tvp_fun(self.t0)))
         if model.n_p:
-            parts.append(flat(self.p_fun(self._t0)))
-        p = np.concatenate([*parts, flat(self._u0)])
+            parts.append(flat(self.p_fun(self.t0)))
+        p = np.concatenate([*parts, flat(self.u0)])
         if p.size != self.n_opt_p:
             raise ValueError(
                 "tvp_fun or p_fun returned the wrong number of values; fill in and return "
@@ -170,85 +151,67 @@ class QPMPC(do_mpc.controller.MPC):
 
     def _record(self, p: Array, u0: Array) -> None:
         model, settings, solution = self.model, self.settings, self._solution
-        derived = {"_aux": lambda: self._first_aux(solution.x, p)[0]}
-        if model.n_z:
-            derived["_z"] = lambda: self._algebraic(solution)
+        x0, tvp, fixed = np.split(p, np.cumsum([model.n_x, (settings.n_horizon + 1) * model.n_tvp]))
+        tvp, z = tvp[: model.n_tvp], self._algebraic()
+        # In a scenario tree, do-mpc records the first branch's parameters and the last one's aux.
+        branch = self.n_combinations - 1 if settings.n_robust else 0
+        of_aux = x0, u0, z[-1], tvp, fixed[branch * model.n_p :][: model.n_p]
+        derived: dict[str, Any] = {}
         if settings.store_full_solution:
+            aux = self._aux
             derived["_opt_x_num"] = lambda: solution.x * self._scale
-            derived["_opt_aux_num"] = lambda: self._aux(solution.x, p)[0]
+            derived["_opt_aux_num"] = lambda: aux(solution.x, p)[0]
         if settings.store_lagr_multiplier:
             derived["_lam_g_num"] = lambda: solution.multipliers[self.n_opt_x :]
-        rows: dict[str, Any] = {"_z": (), **derived}
         if self._route.matrices_vary:  # a row that waits would keep this step's matrices alive
-            rows |= {name: row() for name, row in derived.items()}
+            derived = {name: row() for name, row in derived.items()}
         self.data.append(
-            _time=self._t0.copy(),
-            _x=p[: model.n_x],
+            _time=self.t0.copy(),
+            _x=x0,
             _u=u0,
-            _tvp=p[model.n_x :][: model.n_tvp],
-            _p=p[model.n_x + (settings.n_horizon + 1) * model.n_tvp :][: model.n_p],
+            _z=z[0],
+            _tvp=tvp,
+            _p=fixed[: model.n_p],
+            _aux=lambda: flat(equations(model).aux(*of_aux)),
             opt_p_num=p,
-            **rows,
+            **derived,
             **{name: self.solver_stats.get(name, np.nan) for name in settings.store_solver_stats},
         )
 
-    def _algebraic(self, solution: Solution) -> Array:
-        return (solution.x * self._scale)[self._layout.algebraic]
+    def _algebraic(self) -> Array:
+        """The algebraic states of the first step, at each collocation point."""
+        if not self.model.n_z:
+            return np.empty((1, 0))
+        return (self._solution.x * self._scale)[self._layout.algebraic]
 
     def _guess(self) -> Array:
         return flat(self.opt_x_num)
 
-    def _stats(self) -> dict[str, Any]:
-        return self.solver_stats
+    @property
+    def _uses_ipopt(self) -> bool:
+        return bool(self.settings.solver == "ipopt")
 
-    def _require_setup(self) -> None:
-        if not self.flags["setup"]:
-            raise RuntimeError("the MPC is not set up; call setup() first")
-
-    def _prepare_nlp(self) -> None:
-        with quietly():
-            super()._prepare_nlp()
-        self._own_rows = sum(rows.shape[0] for rows in self._nlp_cons)
-
-    def _create_nlp(self) -> None:
+    def _start(self) -> None:
         self.data.limit = self.settings.history
-        self._layout = Layout.of(self, self._own_rows)
-        self._limits = Limits(self._layout)
-        self._scale = flat(self.opt_x_scaling)
         self._input_scale = self._scale[self._layout.plan]
-        self._route = self._nlp_route() if self.settings.solver == "ipopt" else self._qp_route()
-
-        arguments = [self.opt_x.cat, self.opt_p.cat]
-        self._constraints = ca.Function("constraints", arguments, [self._nlp_cons])
-        self._first_aux = Buffered(ca.Function("aux", arguments, [self._opt_aux["_aux", 0, 0]]))
-        self._aux = Buffered(self.opt_aux_expression_fun)
+        self._route = self._nlp_route() if self._uses_ipopt else self._qp_route()
+        self.flags["setup"] = True
 
     def _nlp_route(self) -> NLPRoute:
         settings = self.settings
         limit = {"ipopt.max_wall_time": settings.time_limit} if settings.time_limit else {}
         defaults = {"print_time": False} if self.flags["MINLP"] else {**QUIET, **limit}
         settings.nlpsol_opts = {**defaults, **settings.nlpsol_opts, **settings.solver_options}
-        super()._create_nlp()
+        self._create_with_ipopt()
         self._limits.refresh(self)
         return self._through_own_solver()
 
     def _through_own_solver(self) -> NLPRoute:
-        return NLPRoute(self.S, self.nlp, self._layout, self._guess, self._limits.bounds)
+        options, bounds = self.settings.nlpsol_opts, self._limits.bounds
+        return NLPRoute(self.S, self.nlp, options, self._layout, self._guess, bounds)
 
     def _qp_route(self) -> QPRoute:
-        for name in ("_nlp_cons", "_nlp_cons_lb", "_nlp_cons_ub"):
-            setattr(self, name, ca.vertcat(*getattr(self, name)))
-        self.n_opt_lagr = self._nlp_cons.shape[0]
-        x, p = self.opt_x.cat, self.opt_p.cat
-        self.nlp = {"x": x, "p": p, "f": self._nlp_obj, "g": self._nlp_cons}
-        qp, values = convex_qp(self, lambda: self._parameters(self._x0))
+        self._create_without_ipopt()
+        problem, qp = convex_qp(self, self._terms, self._parameters(self.x0))
         self._limits.refresh(self)
-        route = QPRoute(qp, self._layout, self.settings, values, self._limits.bounds)
-
-        self.S = SimpleNamespace(stats=self._stats)  # scripts ask it how a step went
-        self.opt_aux_expression_fun = ca.Function("aux", [x, p], [self._opt_aux.cat])
-        tree = self.scenario_tree["structure_scenario"]
-        self.data.set_meta(**asdict(self.settings), structure_scenario=tree)
-        self._prepare_data()
-        self.flags["setup"] = True
-        return route
+        return QPRoute(problem, self._layout, self.settings, qp, self._limits.bounds)

@@ -14,7 +14,7 @@ class Status:
 
     ``"optimal"``      the problem was solved as stated
     ``"relaxed"``      it was infeasible, so the limits on states and outputs gave way
-    ``"unconverged"``  on a nonlinear model, the iterations or the time ran out first
+    ``"unconverged"``  the problem is nonlinear, and the best plan found is not shown to be optimal
     ``"fallback"``     there was no solution in time, so the previous plan was shifted
     """
 
@@ -53,3 +53,4 @@ class Attempt(NamedTuple):
     message: str
     iterations: int = 0
     violation: float = 0.0  # the most by which a limit had to give way
+    converged: bool = True  # False for an answer that failed the check, with none better

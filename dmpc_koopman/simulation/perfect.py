@@ -12,6 +12,7 @@ from dmpc_koopman.control.economics.mpc import EconomicMPC
 from dmpc_koopman.control.prediction import Linearisation, PredictionModel
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.control.schedule import at
+from dmpc_koopman.qp.adapter.model import equations
 from dmpc_koopman.simulation.plant import Plant
 
 _MOST_SUBSTEPS = 50
@@ -28,11 +29,11 @@ class ExactModel(PredictionModel):
         plant = plant.arranged(inputs, outputs)
         source = plant.model
         x, u = ca.SX.sym("x", source.n_x), ca.SX.sym("u", len(inputs))
-        f = ca.Function("f", [x, u], [source._rhs_fun(x, u, 0, 0, 0, 0)])
+        f = ca.Function("f", [x, u], [equations(source).rhs(x, u, 0, 0, 0, 0)])
         if source.model_type == "continuous":
             f = _discretised(f, plant.initial_state(plant.typical_outputs), problem)
         du, dy = ca.SX.sym("du", len(inputs)), ca.SX.sym("dy", len(outputs))
-        y = source._meas_fun(x, 0, 0, 0, 0, 0) + dy
+        y = equations(source).outputs(x, 0, 0, 0, 0, 0) + dy
         x, x_next = ca.vertcat(x, du, dy), ca.vertcat(f(x, u + du), du, dy)
         self._f, self._h = ca.Function("f", [x, u], [x_next]), ca.Function("h", [x], [y])
         self.output_sizes = np.where(plant.typical_outputs, 0.1 * np.abs(plant.typical_outputs), 1)
@@ -96,7 +97,7 @@ class PerfectController:
 def has_exact_model(plant: Plant) -> bool:
     """Whether the equations are explicit, with outputs that depend on the state alone."""
     model = plant.model
-    direct = (model._meas_fun.jac_sparsity(0, argument) for argument in (1, 3))
+    direct = (equations(model).outputs.jac_sparsity(0, argument) for argument in (1, 3))
     return model.n_z == 0 and not any(sparsity.nnz() for sparsity in direct)
 
 

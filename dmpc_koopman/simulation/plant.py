@@ -13,6 +13,7 @@ from dmpc_koopman._common import Array, as_vector, suggestion
 from dmpc_koopman._dompc import do_mpc
 from dmpc_koopman.export.dompc import to_do_mpc
 from dmpc_koopman.models.model import Model
+from dmpc_koopman.qp.adapter.model import by_state, equations
 from dmpc_koopman.qp.routes.nonlinear import QUIET
 
 
@@ -101,12 +102,12 @@ class Plant:
         )
         given = {name: model.set_variable("_u", name) for name in inputs}
         u, tvp = (ca.vertcat(*map(given.get, _names(struct))) for struct in (source.u, source.tvp))
-        point = (x, u, z, tvp, self.parameters, 0)
-        rhs, y = source._x(source._rhs_fun(*point)), source._meas_fun(*point)
+        own, point = equations(source), (x, u, z, tvp, self.parameters, 0)
+        rhs, y = by_state(source, own.rhs(*point)), own.outputs(*point)
         for name in _shapes(source.x):
             model.set_rhs(name, rhs[name])
         if source.n_z:
-            model.set_alg("balance", source._alg_fun(*point))
+            model.set_alg("balance", own.algebraic(*point))
         for name, position in outputs.items():
             model.set_meas(name, y[position])
         model.setup()
@@ -165,14 +166,15 @@ def _simulator(model: Any, t_step: float) -> Any:
 
 def _idle_outputs(model: Any, p: Array, x: Array) -> Array:
     """The outputs before any input has been applied."""
-    return model._meas_fun(x, 0, _algebraic_states(model, p, x), 0, p, 0).full().ravel()
+    z = _algebraic_states(model, p, x)
+    return equations(model).outputs(x, 0, z, 0, p, 0).full().ravel()
 
 
 def _algebraic_states(model: Any, p: Array, x: Array) -> Array:
     if not model.n_z:
         return np.empty(0)
-    guess = np.ones(model.n_z)
-    return least_squares(lambda z: model._alg_fun(x, 0, z, 0, p, 0).full().ravel(), guess).x
+    balance, guess = equations(model).algebraic, np.ones(model.n_z)
+    return least_squares(lambda z: balance(x, 0, z, 0, p, 0).full().ravel(), guess).x
 
 
 def _shapes(struct: Any) -> dict[str, tuple[int, int]]:

@@ -37,16 +37,16 @@ class LineSearch:
         self,
         start: Array,
         target: Array,
-        at_start: Merit,
-        promised: Merit,
+        merits: Merit,
         judge: Callable[[Array], Merit],
     ) -> tuple[Array, bool]:
         """The whole step if the QP foresaw its gain, or else its best part; and if that will do.
 
         Args:
-            promised: The merit of ``target`` by the linearised model.
+            merits: Of ``start``, of ``target`` by the linearised model, and of ``target``.
             judge: The true merits of several plans.
         """
+        at_start, promised, whole = map(Merit._make, np.transpose(merits)[..., None])
         if (removed := float(at_start.violation[0] - promised.violation[0])) > _TOLERATED:
             price = float(promised.cost[0] - at_start.cost[0]) / removed
             self._penalty = max(self._penalty, 2 * price)  # so that removing it counts as a gain
@@ -58,7 +58,7 @@ class LineSearch:
         def within_limits(merit: Merit, plan: int) -> bool:
             return bool(merit.violation[plan] <= promised.violation[0] + _TOLERATED)
 
-        whole, distance = judge(target[None]), np.sum(((target - start) / self.sizes) ** 2)
+        distance = np.sum(((target - start) / self.sizes) ** 2)
         real, undamped, small = gain(whole)[0], gain(promised)[0], _SETTLED * at_start.turnover[0]
         expected = undamped - self.damping * distance
         if abs(real - expected) <= _TRUSTED * abs(expected) + 1e-4 * small:
@@ -69,7 +69,7 @@ class LineSearch:
         if real > expected:
             return target, bool(real <= small) and within_limits(whole, 0)
         plans = start + np.append(1, _SHORTER)[:, None, None] * (target - start)
-        best = int(np.argmax(gains := gain(merits := judge(plans))))
+        best = int(np.argmax(gains := gain(tried := judge(plans))))
         if gains[best] <= 0 and within_limits(at_start, 0):
             return start, bool(expected <= small)
-        return plans[best], bool(expected <= small) and within_limits(merits, best)
+        return plans[best], bool(expected <= small) and within_limits(tried, best)

@@ -20,7 +20,8 @@ class Relinearised:
         self._model = model
         n, m, p = model.n_x, model.n_u, len(model.outputs)
         used = np.ones((n + 2 * p, n + m + 1), dtype=bool)
-        used[:n, :-1] = _dependence(model._rhs.cat, ca.vertcat(model.x.cat, model.u.cat))
+        x, u = model.x.cat, model.u.cat
+        used[:n, :-1] = _dependence(model.transition(x, u), ca.vertcat(x, u))
         used[n : n + p, n:-1] = False
         self._columns, self._rows = np.nonzero(used.T)  # in CasADi's order
         self._sparsity = ca.Sparsity.triplet(

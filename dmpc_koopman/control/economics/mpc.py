@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from copy import deepcopy
 from typing import Any
 
 import casadi as ca
@@ -18,8 +19,10 @@ from dmpc_koopman.control.economics.preview import Preview
 from dmpc_koopman.control.prediction import PredictionModel
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.control.schedule import at
+from dmpc_koopman.qp.adapter.model import equations
 from dmpc_koopman.qp.adapter.views import flat
 from dmpc_koopman.qp.mpc import QPMPC
+from dmpc_koopman.qp.routes.policy import solve_safely
 from dmpc_koopman.qp.solution import Attempt, Solution, Status
 
 MAX_STATES_IN_HORIZON = 200_000  # do-mpc needs minutes and gigabytes to set up more
@@ -38,6 +41,9 @@ class EconomicMPC(QPMPC):
 
     Measured disturbances are inputs that the MPC cannot move, so ``make_step`` returns them too.
     Schedules are read at the time ``t0``.
+
+    Attributes:
+        preview: The prices, limits and forecasts over the horizon.
     """
 
     def __init__(self, model: PredictionModel, study: Problem, solver: str | None = None) -> None:
@@ -51,8 +57,8 @@ class EconomicMPC(QPMPC):
         _warn_of_short_horizon(model, study)
         self._linear = None if model.is_linear or solver == "ipopt" else Relinearised(model)
         self._entries = np.zeros((control.horizon + 1, self._linear.size if self._linear else 0))
-        self._preview = Preview(study, model.inputs, model.typical_inputs)
-        self._predictor, self._judge = model, Judge(model, study, self._preview)
+        self.preview = Preview(study, model.inputs, model.typical_inputs)
+        self._predictor, self._judge = model, Judge(model, study, self.preview)
         self._search = LineSearch(_input_sizes(model, study))
         self._damping = np.zeros((control.horizon + 1, 1 + model.n_u if self._linear else 0))
         self._disturbances = list(study.disturbances)
@@ -67,7 +73,7 @@ class EconomicMPC(QPMPC):
             store_lagr_multiplier=False,
         )
         outputs = dict(zip(model.outputs, ca.vertsplit(y_next), strict=True))
-        symbols = zip(self._preview.columns, ca.vertsplit(stages.tvp["economics"]), strict=True)
+        symbols = zip(self.preview.columns, ca.vertsplit(stages.tvp["economics"]), strict=True)
         state_economics(self, study, outputs, dict(symbols), self._damping_cost(stages))
         # set_tvp_fun() insists on a CasADi structure, which takes longer to fill than to solve.
         self.tvp_fun, self.flags["set_tvp_fun"] = self._stage_parameters, True
@@ -80,7 +86,7 @@ class EconomicMPC(QPMPC):
         ``Schedule``, or an array with one value for each step from now, the last of which stays.
         Soft limits with several tiers take a list with one such value for each.
         """
-        self._preview.update(signal, changes, float(self._t0[0]))
+        self.preview.update(signal, changes, self._now)
 
     def measure(self, disturbances: Mapping[str, float]) -> None:
         """Take the present readings of measured disturbances.
@@ -93,24 +99,39 @@ class EconomicMPC(QPMPC):
                     f"{name!r} is no disturbance; {suggestion(name, self._disturbances)}"
                 )
             if np.isfinite(value):
-                self._preview.readings[name] = float(value)
-            elif self._preview.specs[name].forecast is not None:
-                self._preview.readings.pop(name, None)
+                self.preview.readings[name] = float(value)
+            elif self.preview.specs[name].forecast is not None:
+                self.preview.readings.pop(name, None)
+
+    def get_state(self) -> dict[str, Any]:
+        """The clock, the updates, the readings and the damping, as JSON values."""
+        preview, damping = self.preview, self._search.damping
+        state = {"updates": preview.changes, "readings": preview.readings, "damping": damping}
+        return deepcopy({"time": self._now, **state})
+
+    def set_state(self, state: Mapping[str, Any], plan: Array) -> None:
+        """Carry on from ``get_state`` and from a plan, whose horizon may differ."""
+        for signal, changes in state["updates"].items():
+            self.update(signal, **changes)
+        self.measure(state["readings"])
+        self._search.damping = float(state.get("damping", 0.0))
+        self.plan = plan[np.minimum(np.arange(self.settings.n_horizon), len(plan) - 1)]
+        self.u0, self.t0 = plan[0], np.array([float(state["time"])])
 
     def make_step(self, x0: Any) -> Array:
         self._require_setup()
-        if self._preview.limits_vary:
+        if self.preview.limits_vary:
             self._set_input_limits()
         return super().make_step(x0)
 
     def _stage_model(self, model: PredictionModel) -> tuple[Any, Any]:
         """The model that do-mpc gets, and the next outputs in its terms."""
-        large = not self._linear and model._meas_fun.n_instructions() > _MOST_SX_OPERATIONS
+        large = not self._linear and equations(model).outputs.n_instructions() > _MOST_SX_OPERATIONS
         stages = do_mpc.model.Model("discrete", "MX" if large else "SX")
         model.declare_states(stages)
         for name in model.inputs:
             stages.set_variable("_u", name)
-        stages.set_variable("_tvp", "economics", len(self._preview.columns))
+        stages.set_variable("_tvp", "economics", len(self.preview.columns))
         if self._linear:
             stages.set_variable("_tvp", "linearisation", self._linear.size)
             stages.set_variable("_tvp", "damping", 1 + model.n_u)
@@ -135,41 +156,44 @@ class EconomicMPC(QPMPC):
 
     def _stage_parameters(self, now: Any) -> Array:
         return np.hstack(
-            [self._preview.table(float(np.ravel(now)[0])), self._entries, self._damping]
+            [self.preview.table(float(np.ravel(now)[0])), self._entries, self._damping]
         )
 
-    def _prepare_nlp(self) -> None:
-        super()._prepare_nlp()
+    def _further_constraints(self) -> tuple[Any, Array, Array] | None:
+        """The moves after the first, where they are limited."""
         limited = np.isfinite(self._moves[1:])
-        self._move_rows = (self._own_rows + np.arange(limited.sum())).tolist()
-        if self._move_rows:
-            u = ca.horzcat(*self.opt_x_unscaled["_u", :, 0])
-            self.nlp_cons.append(ca.vec(u[:, 1:] - u[:, :-1])[np.flatnonzero(limited).tolist()])
-            self.nlp_cons_lb.append(-self._moves[1:][limited])
-            self.nlp_cons_ub.append(self._moves[1:][limited])
+        if not limited.any():
+            return None
+        u, largest = self.opt_x_unscaled["_u", :, 0], self._moves[1:][limited]
+        moves = ca.vec(ca.diff(ca.horzcat(*u), 1, 1))
+        return moves[np.flatnonzero(limited).tolist()], -largest, largest
 
     def _set_input_limits(self) -> None:
-        lower, upper = self._preview.input_limits(float(self._t0[0]))
+        lower, upper = self.preview.input_limits(self._now)
         if np.isfinite(self._moves).any():
-            lower, upper, moves = reconciled(lower, upper, self._moves, flat(self._u0))
+            lower, upper, moves = reconciled(lower, upper, self._moves, flat(self.u0))
             largest = moves[1:][np.isfinite(self._moves[1:])]
-            self._nlp_cons_lb[self._move_rows] = -largest
-            self._nlp_cons_ub[self._move_rows] = largest
-        places = self._layout.plan.ravel().tolist()
-        self._lb_opt_x.master[places] = (lower / self._input_scale).ravel()
-        self._ub_opt_x.master[places] = (upper / self._input_scale).ravel()
+            self._set_further_limits(-largest, largest)
+        self._set_plan_limits(lower, upper)
+
+    @property
+    def _now(self) -> float:
+        return float(self.t0[0])
 
     def _optimise(self, x0: Any, deadline: float) -> tuple[Array, Attempt, Status]:
         """For a nonlinear model: QPs and line searches, until the plan has converged."""
         if not self._linear or flat(x0).size != self.model.n_x:  # QPMPC explains a wrong size
             return super()._optimise(x0, deadline)
         self._follow_bounds()
-        x0, u_prev, now = flat(x0), flat(self._u0), float(self._t0[0])
+        x0, u_prev, now = flat(x0), flat(self.u0), self._now
         lower, upper = self._limits.inputs
-        plan = np.clip(self._shifted_plan(u_prev), *self._preview.input_limits(now))
+        plan = np.clip(self._shifted_plan(u_prev), *self.preview.input_limits(now))
+
+        def predicted(plans: Array) -> Array:
+            return self._predictor.simulate(x0, plans)[1][:, 1:]
 
         def judge(plans: Array) -> Merit:
-            return self._judge(plans, self._predictor.simulate(x0, plans)[1][:, 1:], u_prev, now)
+            return self._judge(plans, predicted(plans), u_prev, now)
 
         found = None
         self._search.next_sample()
@@ -178,17 +202,16 @@ class EconomicMPC(QPMPC):
                 along = self._predictor.linearise(x0, plan)
                 self._entries = self._linear.entries(along, plan)
             self._damping[:-1, 0], self._damping[:-1, 1:] = self._search.damping, plan
-            p, attempt, status = super()._optimise(x0, deadline)
+            p = self._parameters(x0)
+            attempt, status = solve_safely(self._route, p, deadline)
             if attempt.solution is None:
                 break
             target = attempt.solution.plan * self._input_scale
             promised = linear_outputs(along, target - plan)
-            at_start, on_paper = (
-                self._judge(u[None], y[None], u_prev, now)
-                for u, y in ((plan, along.y[1:]), (target, promised))
-            )
             with np.errstate(all="ignore"):
-                plan, converged = self._search.step(plan, target, at_start, on_paper, judge)
+                outputs = np.array([along.y[1:], promised, predicted(target[None])[0]])
+                merits = self._judge(np.array([plan, target, target]), outputs, u_prev, now)
+                plan, converged = self._search.step(plan, target, merits, judge)
             if plan is not target:  # the shifted plan need not keep to rate limits and blocks
                 plan = reachable(plan, lower, upper, self._moves)
                 attempt = attempt._replace(solution=self._moved(attempt.solution, x0, plan))

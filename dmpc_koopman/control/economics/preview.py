@@ -55,6 +55,11 @@ class Preview:
         """A disturbance's last reading, or else its typical value."""
         return self.readings.get(name, self._typical[name])
 
+    def present(self, name: str, now: float) -> float:
+        """A disturbance's reading, or else its forecast for now, or else NaN."""
+        forecast = self.specs[name].forecast
+        return self.readings.get(name, np.nan if forecast is None else float(at(forecast, now)))
+
     def update(self, name: str, changes: dict[str, Any], now: float) -> None:
         """Check the changes as a study file's are checked, and make all or none of them."""
         if name not in self.specs:

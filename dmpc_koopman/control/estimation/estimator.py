@@ -38,7 +38,7 @@ class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_
         overdue: The slow outputs among them that should have had a new reading by now.
     """
 
-    _t0: Array
+    t0: Array
 
     def __init__(self, model: OffsetFreeModel, study: Problem, kind: str | None = None) -> None:
         tuning, identified = study.estimator, model.identified
@@ -94,7 +94,7 @@ class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_
         identified = self.model.identified
         y, u = as_vector(y_next, identified.outputs, "y"), as_vector(u_next, identified.inputs, "u")
         u = self._u = np.where(np.isfinite(u), u, self._u)
-        before = Belief(flat(self._x0), self._P)
+        before = Belief(flat(self.x0), self._P)
         prediction = self._filter.predict(before, u)
         new, waiting = self._readings(y)
         late = self._readings.slow & np.isnan(new) & ~waiting
@@ -110,26 +110,17 @@ class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_
         else:
             step = Step(*before, u, np.where(used, y, np.nan))
             x, self._P = self._filter.correct(step, prediction)
-        self._t0 = self._t0 + identified.sample_time
-        self.data.append(_time=self._t0, _x=x, _y=y, _u=u, _aux=lambda: self._aux(x))
+        self.t0 = self.t0 + identified.sample_time
+        self.data.append(_time=self.t0, _x=x, _y=y, _u=u, _aux=lambda: self._aux(x))
         if not (np.isfinite(x).all() and np.isfinite(self._P).all()):
             return self.start(y, u)
         return self._accept(x, used | waiting)
 
-    def _accept(self, x: Array, used: Any) -> Array:
-        self.skipped = tuple(
-            n for n, ok in zip(self.model.identified.outputs, used, strict=True) if not ok
-        )
-        self._x0 = self.model._x(ca.DM(x.tolist()))
-        return x[:, None].copy()
-
-    def _aux(self, x: Array) -> Array:
-        return np.concatenate([[0], self.model.measure(x)])  # do-mpc's first entry is a dummy
-
-    def _snapshot(self) -> dict[str, Any]:
+    def get_state(self) -> dict[str, Array]:
+        """Copies of all that the next step depends on."""
         window = self._filter.window
-        return {
-            "x": flat(self._x0),
+        state = {
+            "x": flat(self.x0),
             "P": self._P,
             "u": self._u,
             "streak": self._screen.streak,
@@ -143,8 +134,11 @@ class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_
                 f"window.{k}": np.array([getattr(step, k) for step in window]) for k in Step._fields
             },
         }
+        return {name: np.array(values) for name, values in state.items()}
 
-    def _restore(self, saved: Mapping[str, Array]) -> None:
+    def set_state(self, state: Mapping[str, Array]) -> None:
+        """Carry on from ``get_state``."""
+        saved = {name: np.array(values) for name, values in state.items()}
         self.x0, self._P, self._u = saved["x"], saved["P"], saved["u"]
         self._screen.streak, self._screen.previous = saved["streak"], saved["previous"]
         self._screen.following = saved["following"].astype(bool)
@@ -153,6 +147,16 @@ class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_
             setattr(self._readings, name, saved[f"readings.{name}"])
         self._filter.window.clear()
         self._filter.window.extend(map(Step, *(saved[f"window.{k}"] for k in Step._fields)))
+
+    def _accept(self, x: Array, used: Any) -> Array:
+        self.skipped = tuple(
+            n for n, ok in zip(self.model.identified.outputs, used, strict=True) if not ok
+        )
+        self.x0 = ca.DM(x.tolist())
+        return x[:, None].copy()
+
+    def _aux(self, x: Array) -> Array:
+        return np.concatenate([[0], self.model.measure(x)])  # do-mpc's first entry is a dummy
 
 
 def _require_detectable(model: OffsetFreeModel, disturbance: str) -> None:

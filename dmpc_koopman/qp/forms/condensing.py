@@ -1,12 +1,14 @@
 """Eliminating the states from the QP, and bringing them back."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse import csc_array
-from scipy.sparse.linalg import splu
 
 from dmpc_koopman._common import Array
+from dmpc_koopman.qp.forms.elimination import Blockwise, Chain, Factorised, Recursive
 from dmpc_koopman.qp.forms.reduction import Reduction
 from dmpc_koopman.qp.solvers.base import Bounds
 
@@ -14,36 +16,52 @@ from dmpc_koopman.qp.solvers.base import Bounds
 class Condensed:
     """The QP in the free variables v, for one value of its matrices.
 
-    The dynamics E s + F v + b = 0 give the states as s = T v + s₀, with T = −E⁻¹ F and
-    s₀ = −E⁻¹ b. The solver sees ``min ½ vᵀ H v + fᵀ v`` with limits on ``[v; M v] + offset``.
-    With no states eliminated, H and M stay sparse.
+    The solver sees ``min ½ vᵀ H v + fᵀ v`` with limits on ``[v; M v] + offset``. H and M are
+    dense if all states are eliminated, and otherwise sparse.
+
+    Args:
+        chain: Given, the states are eliminated by recursion.
     """
 
-    def __init__(self, reduction: Reduction, H: csc_array, A: csc_array) -> None:
+    def __init__(
+        self, reduction: Reduction, H: csc_array, A: csc_array, chain: Chain | None = None
+    ) -> None:
         r = self.reduction = reduction
-        self._H, self._A = H, A
-        self.H: Any = r.cost_free(H)
-        self.M: Any = r.rows_free(A)
-        self._dynamics = r.dynamics_states(A)
-        self._E = splu(self._dynamics) if len(r.eliminated) else None
-        if self._E is None:
+        self._H, self._A, self._chain = H, A, chain
+        self._errors: Array | None = None
+        self._dynamics: Factorised | Recursive | None = None
+        self.H: Any
+        self.M: Any
+        if not len(r.eliminated):
+            self.H, self.M = r.cost_free(H), r.rows_free(A)
             return
-        F = r.dynamics_free(A)
-        self._F_transposed = F.T
-        T = np.ascontiguousarray(self._E.solve(-F.toarray(order="F")))
-        self.M = np.vstack([T[r.watched], r.rows_states(A) @ T + self.M.toarray()])
-        self.H = self.H.toarray()
+        direct = Blockwise if r.is_partial else Factorised
+        dynamics = self._dynamics = Recursive(r, A, chain) if chain else direct(r, A)
+        T, size = dynamics.response(), len(r.free)
+        self.M = r.rows_free.added(dynamics.product(r.rows_states, A, T), A)
+        if len(r.watched):
+            parts = [T[r.watched], self.M]
+            self.M = sparse.vstack(parts).tocsc() if r.is_partial else np.vstack(parts)
+        through_states = (csc_array if r.is_partial else np.zeros)((size, size))
         if r.cost_states.pattern.nnz:
-            mixed = r.cost_mixed(H) @ T
-            self.H += T.T @ (r.cost_states(H) @ T) + mixed + mixed.T
+            mixed = dynamics.product(r.cost_mixed, H, T)
+            through_states = T.T @ dynamics.product(r.cost_states, H, T) + mixed + mixed.T
+        self.H = r.cost_free.added(through_states, H)
+
+    def with_matrices(self, H: csc_array, A: csc_array) -> "Condensed":
+        other = Condensed(self.reduction, H, A, self._chain)
+        other._errors = self._errors
+        return other
 
     def amplification(self) -> float:
         """About how far the dynamics magnify an error over the horizon."""
-        if self._E is None:
+        if self._dynamics is None:
             return 1.0
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (self._E.shape[0], 3))
-        sizes = abs(self._dynamics).max(axis=1).toarray().reshape(-1, 1)
-        return float(np.abs(self._E.solve(signs * sizes)).max())
+        if self._errors is None:
+            sizes = abs(self.reduction.dynamics_states(self._A)).max(axis=1).toarray()
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (sizes.size, 3))
+            self._errors = signs * sizes.reshape(-1, 1)
+        return float(np.abs(self._dynamics.solve(self._errors)).max())
 
     def vectors(self, q: Array, b: Array) -> tuple[Array, Array]:
         """f and the offset."""
@@ -51,8 +69,8 @@ class Condensed:
         x = self._free_response(b)
         gradient = self._H @ x + q
         f, on_states = gradient[r.free], gradient[r.eliminated]
-        if self._E is not None and on_states.any():
-            f -= self._F_transposed @ self._E.solve(on_states, trans="T")
+        if self._dynamics and on_states.any():
+            f -= self._F_transposed @ self._dynamics.solve(on_states, transposed=True)
         return f, np.concatenate([x, self._A @ x + b])[r.kept]
 
     def variables(self, v: Array, b: Array, bounds: Bounds) -> Array:
@@ -73,13 +91,18 @@ class Condensed:
         np.add.at(multipliers, r.kept, kept)
         residual = self._H @ x + q + multipliers[: r.size] + A.T @ multipliers[r.size :]
         multipliers[r.folded] = -residual[r.folded]
-        if self._E is not None:
-            multipliers[r.size + r.dynamics] = -self._E.solve(residual[r.eliminated], trans="T")
+        if self._dynamics:
+            costates = self._dynamics.solve(residual[r.eliminated], transposed=True)
+            multipliers[r.size + r.dynamics] = -costates
         return multipliers
 
     def _free_response(self, b: Array) -> Array:
         r = self.reduction
         x = np.zeros(r.size)
-        if self._E is not None:
-            x[r.eliminated] = -self._E.solve(b[r.dynamics])
+        if self._dynamics:
+            x[r.eliminated] = -self._dynamics.solve(b[r.dynamics])
         return x
+
+    @cached_property
+    def _F_transposed(self) -> Any:
+        return self.reduction.dynamics_free(self._A).T

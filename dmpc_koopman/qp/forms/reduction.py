@@ -4,33 +4,22 @@ Positions count the variables x and then the constraints g, as ``Bounds`` does.
 """
 
 import numpy as np
-from scipy.sparse import csc_array
 
-from dmpc_koopman._common import Array
+from dmpc_koopman._common import Array, Mask
 from dmpc_koopman.qp.forms.layout import Layout
-from dmpc_koopman.qp.forms.parametric import ParametricQP, with_entries
-from dmpc_koopman.qp.solvers.base import Bounds, Indices, Mask
+from dmpc_koopman.qp.forms.parametric import ParametricQP
+from dmpc_koopman.qp.solvers.base import Bounds
+from dmpc_koopman.qp.sparsity import Block
 
-
-class Block:
-    """Cuts the same rows and columns out of matrices that share one sparsity pattern."""
-
-    def __init__(self, pattern: csc_array, rows: Indices, columns: Indices) -> None:
-        numbered = with_entries(pattern, np.arange(1.0, pattern.nnz + 1))
-        self.pattern = numbered[:, columns][rows].tocsc()
-        self.pattern.sort_indices()
-        self._entries = self.pattern.data.astype(np.intp) - 1
-
-    def __call__(self, matrix: csc_array) -> csc_array:
-        return with_entries(self.pattern, matrix.data[self._entries])
+_LONGEST_BLOCK = 5
 
 
 class Reduction:
     """Sorts the variables into four groups.
 
-    ``eliminated``  states, which the rows ``dynamics`` define; none in the sparse form
+    ``eliminated``  states, which the rows ``dynamics`` define
     ``folded``      slacks that become a price on their row, for a solver with soft constraints
-    ``free``        the solver's variables
+    ``free``        the solver's variables, step by step
     The rest are in no term. do-mpc leaves many such in a scenario tree.
     """
 
@@ -40,20 +29,23 @@ class Reduction:
         layout: Layout,
         bounds: Bounds,
         q: Array,
-        eliminate: bool,
+        eliminate: Mask,
         fold: bool,
     ) -> None:
         m, n = qp.A.shape
         self.size = n
         used = qp.in_cost | (np.diff(qp.A.indptr) > 0)
         limited = np.isfinite(bounds.lower) | np.isfinite(bounds.upper)
-        eliminated = layout.states & used & eliminate
-        dynamics = layout.dynamics(bounds) & eliminate
+        eliminated, dynamics = eliminate & used, layout.dynamics(bounds) & eliminate.any()
+        self.is_partial = bool(eliminate.any() and (layout.states & ~eliminate).any())
+        if self.is_partial:  # in a chain, the equations come in the order of their states
+            dynamics[dynamics] = eliminate[layout.states]
         folded = _simple_slacks(qp, layout, bounds, q) & fold
 
         self.eliminated, self.dynamics = np.flatnonzero(eliminated), np.flatnonzero(dynamics)
         self.folded = np.flatnonzero(folded)
-        self.free = np.flatnonzero(used & ~eliminated & ~folded)
+        free = np.flatnonzero(used & ~eliminated & ~folded)
+        self.free = free[np.argsort(layout.steps[free], kind="stable")]
         self.softened = qp.A.indices[qp.A.indptr[self.folded]].astype(np.intp)
 
         # A slack with a cap is a soft row and, further out, a hard copy of it.
@@ -88,6 +80,24 @@ class Reduction:
         upper = bounds.upper[self.kept]
         upper[self._copies] += bounds.upper[self._capped]
         return Bounds(bounds.lower[self.kept], upper)
+
+
+def between_blocks(qp: ParametricQP, layout: Layout, bounds: Bounds) -> Mask:
+    """The states that partial condensing eliminates from a chain (Axehill, 2015).
+
+    Those of every few steps stay, so that a block has about as many states as other variables.
+    States that no input can move, such as disturbances, all go.
+    """
+    width, horizon = len(layout.initial), len(layout.plan)
+    length = min(width * horizon // (~layout.states).sum(), _LONGEST_BLOCK)
+    if not layout.is_chain or length < 2:
+        return np.zeros_like(layout.states)
+    first_step = qp.A[np.flatnonzero(layout.dynamics(bounds))[width : 2 * width]]
+    moved, passed_on = first_step @ ~layout.states > 0, first_step[:, :width].toarray()
+    for _ in range(width):
+        moved |= passed_on @ moved > 0
+    stays = (layout.steps % length == 0) & (layout.steps > 0) & (layout.steps < horizon)
+    return layout.states & ~(stays & moved[layout.signals % width])
 
 
 def signature(bounds: Bounds, layout: Layout) -> bytes:

@@ -11,9 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dmpc_koopman._common import Array
+from dmpc_koopman._common import Array, Indices
 from dmpc_koopman.qp.forms.layout import Layout
-from dmpc_koopman.qp.solvers.base import Bounds, Indices
+from dmpc_koopman.qp.forms.parametric import QP
+from dmpc_koopman.qp.solvers.base import Bounds
+from dmpc_koopman.qp.sparsity import with_entries
 
 _NO_LIMIT = 1e19
 _COST_SIZE = 512.0  # of the largest coefficient; PIQP stalls more often on a smaller cost
@@ -39,12 +41,26 @@ class Scaling(NamedTuple):
         return bool(np.abs(np.log2(ratios)).max() <= 4)
 
 
-def scaling(
-    H: sparse.csc_array, A: sparse.csc_array, q: Array, b: Array, bounds: Bounds, layout: Layout
-) -> Scaling:
-    """For ``min ½ xᵀ H x + qᵀ x`` with limits on ``[x; A x + b]``. A signal has one unit for all
-    steps, and a slack has that of its row.
-    """
+class Converter:
+    """Restates QPs of one sparsity pattern in the units of a ``Scaling``."""
+
+    def __init__(self, pattern: QP, scaling: Scaling) -> None:
+        variables, constraints = np.split(scaling.units, [len(pattern.q)])
+        H, A, cost = pattern.H.tocoo(), pattern.A.tocoo(), scaling.cost
+        self._H = variables[H.row] * variables[H.col] / cost
+        self._A = variables[A.col] / constraints[A.row]
+        self._q, self._b = variables / cost, 1 / constraints
+
+    def matrices(self, qp: QP) -> tuple[sparse.csc_array, sparse.csc_array]:
+        return with_entries(qp.H, qp.H.data * self._H), with_entries(qp.A, qp.A.data * self._A)
+
+    def vectors(self, qp: QP) -> tuple[Array, Array]:
+        return qp.q * self._q, qp.b * self._b
+
+
+def scaling(qp: QP, bounds: Bounds, layout: Layout) -> Scaling:
+    """A signal has one unit for all steps, and a slack has that of its row."""
+    H, A, q, b = qp
     n, entries = len(q), A.tocoo()
     counted = (entries.data != 0) & ~layout.slacks[entries.col]
     rows, columns, sizes = entries.row[counted], entries.col[counted], np.abs(entries.data[counted])

@@ -9,16 +9,21 @@ import numpy as np
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.qp.forms.layout import Layout
-from dmpc_koopman.qp.forms.parametric import pattern_of
+from dmpc_koopman.qp.forms.scaling import Scaling
+from dmpc_koopman.qp.routes.local import LocalQP
 from dmpc_koopman.qp.routes.relaxation import COST_IGNORED, widened, worst_violation
 from dmpc_koopman.qp.solution import Attempt, Solution
-from dmpc_koopman.qp.solvers.base import Bounds
+from dmpc_koopman.qp.solvers.base import Bounds, Result
+from dmpc_koopman.qp.sparsity import pattern_of
 
 QUIET = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": False}
 
 
 class NLPRoute:
-    """Calls IPOPT as do-mpc does, behind the same interface as ``QPRoute``."""
+    """Calls IPOPT as do-mpc does, behind the same interface as ``QPRoute``.
+
+    Once an answer fails the optimality check, IPOPT gets the problem in units near 1 instead.
+    """
 
     form, solver, matrices_vary = "sparse", "ipopt", False
 
@@ -26,14 +31,18 @@ class NLPRoute:
         self,
         solver: ca.Function,
         nlp: dict,
+        options: dict[str, Any],
         layout: Layout,
         guess: Callable[[], Array],
         bounds: Bounds,
     ) -> None:
-        self._solver, self._nlp, self._layout, self._guess = solver, nlp, layout, guess
+        self._solver, self._nlp, self._options = solver, nlp, options
+        self._layout, self._guess, self._bounds = layout, guess, bounds
         self._size = len(layout.states)
-        self._bounds = bounds
-        self._warm: dict[str, Any] = {}
+        self._local = None if layout.integers.any() else LocalQP(solver, layout)
+        self._units: Scaling | None = None  # for the check
+        self._is_scaled = False
+        self._multipliers = np.zeros(len(bounds.lower))
         self._start = np.zeros(self._size)
 
     def set_bounds(self, bounds: Bounds) -> None:
@@ -44,8 +53,15 @@ class NLPRoute:
         self._start = np.where(np.isfinite(guess), guess, self._start)
         return self._solve(p, self._bounds, self._start)
 
-    def solve_again(self, p: Array) -> None:
-        """No other solver takes a nonlinear problem."""
+    def solve_again(self, p: Array) -> Attempt | None:
+        """After ``solve`` has failed: in units near 1, if that is news."""
+        if not np.isfinite(p).all():
+            return None
+        units = self._local and self._local.units(self._start, p, self._bounds)
+        if not units or (self._is_scaled and self._units and units.is_near(self._units)):
+            return None
+        self._units, self._is_scaled = units, True
+        return self._solve(p, self._bounds, self._start)
 
     def solve_relaxed(self, p: Array) -> Attempt | None:
         """After ``solve`` has failed: the optimum among the plans that violate the least."""
@@ -74,16 +90,42 @@ class NLPRoute:
         return attempt._replace(violation=violation)
 
     def _solve(self, p: Array, bounds: Bounds, guess: Array) -> Attempt:
-        n, (lower, upper) = self._size, bounds
+        result = self._call(p, bounds, guess)
+        if not result.success:
+            return Attempt(None, result.message)
+        optimal = self._is_optimal(result, p, bounds)
+        if not optimal and self._units:
+            self._is_scaled = True
+            again = self._call(p, bounds, result.x)
+            if optimal := again.success and self._is_optimal(again, p, bounds):
+                result = again
+        solution = self._solution(result.x, result.multipliers)
+        return Attempt(solution, result.message, result.iterations, converged=optimal)
+
+    def _is_optimal(self, result: Result, p: Array, bounds: Bounds) -> bool:
+        """With integer inputs there are no conditions to check."""
+        if self._local is None:
+            return True
+        self._units = self._local.units(result.x, p, bounds)
+        return self._units is not None and self._local.is_optimal(result, p, bounds, self._units)
+
+    def _call(self, p: Array, bounds: Bounds, guess: Array) -> Result:
+        n, solver, scaling = self._size, self._solver, Scaling(np.ones(len(bounds.lower)), 1.0)
+        if self._is_scaled and self._units:
+            solver, scaling = self._scaled_solver, self._units
+            p = np.concatenate([p, scaling.units, [scaling.cost]])
+        (units, cost), (lower, upper) = scaling, scaling.of(bounds)
         limits = {"lbx": lower[:n], "ubx": upper[:n], "lbg": lower[n:], "ubg": upper[n:]}
-        answer = self._solver(x0=guess, p=p, **limits, **self._warm)
-        stats, self._warm = self._solver.stats(), {}
+        warm, self._multipliers = self._multipliers * units / cost, np.zeros(len(units))
+        answer = solver(x0=guess / units[:n], p=p, **limits, lam_x0=warm[:n], lam_g0=warm[n:])
+        stats = solver.stats()
         if not stats["success"]:
-            return Attempt(None, stats["return_status"])
-        self._warm = {"lam_x0": answer["lam_x"], "lam_g0": answer["lam_g"]}
-        multipliers = ca.vertcat(*self._warm.values()).full().ravel()
-        solution = self._solution(answer["x"].full().ravel(), multipliers)
-        return Attempt(solution, stats["return_status"], stats.get("iter_count", 0))
+            return Result.failure(stats["return_status"])
+        self._multipliers = (
+            ca.vertcat(answer["lam_x"], answer["lam_g"]).full().ravel() * cost / units
+        )
+        x, iterations = answer["x"].full().ravel() * units[:n], stats.get("iter_count", 0)
+        return Result(x, self._multipliers, True, stats["return_status"], iterations)
 
     def _solution(self, x: Array, multipliers: Array) -> Solution:
         return Solution(x[self._layout.plan], lambda: x, lambda _: multipliers)
@@ -91,6 +133,16 @@ class NLPRoute:
     @cached_property
     def _jacobian_pattern(self) -> Any:
         return pattern_of(ca.jacobian_sparsity(self._nlp["g"], self._nlp["x"]))
+
+    @cached_property
+    def _scaled_solver(self) -> ca.Function:
+        """The units of the variables, the constraints and the cost follow the parameters."""
+        x, p, f, g = (self._nlp[key] for key in "xpfg")
+        sizes = x.numel(), p.numel(), x.numel(), g.numel(), 1
+        v, given, own, rows, cost = (type(x).sym("v", size) for size in sizes)
+        f, g = ca.Function("problem", [x, p], [f, g])(v * own, given)
+        scaled = {"x": v, "p": ca.vertcat(given, own, rows, cost), "f": f / cost, "g": g / rows}
+        return ca.nlpsol("scaled", "ipopt", scaled, self._options)
 
     @cached_property
     def _least_violation(self) -> ca.Function:

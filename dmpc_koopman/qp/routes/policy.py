@@ -9,6 +9,7 @@ from dmpc_koopman.qp.routes.relaxation import COST_IGNORED
 from dmpc_koopman.qp.solution import Attempt, Status
 
 _OPTIMAL = Status("optimal")
+_UNCONFIRMED = Status("unconverged", "IPOPT's answer does not meet the optimality conditions")
 
 
 def solve_safely(route: QPRoute | NLPRoute, p: Array, deadline: float) -> tuple[Attempt, Status]:
@@ -32,4 +33,4 @@ def solve_safely(route: QPRoute | NLPRoute, p: Array, deadline: float) -> tuple[
         if attempt.message == COST_IGNORED:
             detail += f", and {COST_IGNORED}"
         return attempt, Status("relaxed", detail)
-    return attempt, _OPTIMAL
+    return attempt, _OPTIMAL if attempt.converged else _UNCONFIRMED

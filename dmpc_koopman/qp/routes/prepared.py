@@ -1,14 +1,18 @@
 """One scaled QP, reduced for one solver and kept ready to solve."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.qp.forms.condensing import Condensed
 from dmpc_koopman.qp.forms.layout import Layout
-from dmpc_koopman.qp.forms.parametric import ParametricQP, is_convex
-from dmpc_koopman.qp.forms.reduction import Reduction, signature
-from dmpc_koopman.qp.forms.scaling import Scaling
+from dmpc_koopman.qp.forms.parametric import QP, ParametricQP, is_convex
+from dmpc_koopman.qp.forms.reduction import signature
+from dmpc_koopman.qp.forms.scaling import Converter, Scaling
+from dmpc_koopman.qp.routes.choice import MOST_AMPLIFICATION, choose
 from dmpc_koopman.qp.routes.optimality import fault
 from dmpc_koopman.qp.routes.relaxation import (
     COST_IGNORED,
@@ -19,17 +23,12 @@ from dmpc_koopman.qp.routes.relaxation import (
 from dmpc_koopman.qp.settings import QPSettings
 from dmpc_koopman.qp.solution import Attempt, Solution
 from dmpc_koopman.qp.solvers import backend
-from dmpc_koopman.qp.solvers.base import Bounds, Result, SolverUnavailable, Structure, dense
-
-# Eliminating the states squares their amplification in the Hessian's condition number.
-_MOST_AMPLIFICATION = 2e3
-# Dense work grows with the cube of the horizon, and sparse work in proportion to it.
-_MOST_DENSE_VARIABLES = 1200
-_MOST_DEGENERATE_VARIABLES = 60  # without curvature, each takes DAQP several iterations
+from dmpc_koopman.qp.solvers.base import Bounds, Result, SolverUnavailable, Structure
+from dmpc_koopman.qp.solvers.screened import ScreenedDAQP
 
 
 class PreparedQP:
-    """Keeps the reduced QP and its solver in step with the parameters and bounds.
+    """Keeps the reduced QP and its solver in step with the coefficients and bounds.
 
     What it takes and returns is in the problem's own units, and all within is scaled.
 
@@ -38,167 +37,170 @@ class PreparedQP:
         solver: The name of the solver at work.
     """
 
+    _condensed: Condensed
+    _structure: Structure
+
     def __init__(
         self,
-        qp: ParametricQP,
+        problem: ParametricQP,
         layout: Layout,
         settings: QPSettings,
-        p: Array,
+        qp: QP,
         bounds: Bounds,
         scaling: Scaling,
     ) -> None:
-        self._qp, self._layout, self._settings, self._p = qp.scaled(*scaling), layout, settings, p
-        self.scaling, self._signature = scaling, b""
+        self._problem, self._layout, self._settings, self._qp = problem, layout, settings, qp
+        self.scaling, self._scaled, self._signature = scaling, Converter(qp, scaling), b""
         self.set_bounds(bounds)
+
+    @property
+    def wants_start(self) -> bool:
+        """Whether another solver should go first, because a cold start would be slow."""
+        return isinstance(self._solver, ScreenedDAQP) and self._solver.wants_start
 
     def set_bounds(self, bounds: Bounds) -> None:
         self._bounds = bounds = self.scaling.of(bounds)
         if (current := signature(bounds, self._layout)) != self._signature:
-            self._build()
+            self._build(self._qp)
             self._signature = current
         self._limits = self._condensed.reduction.limits(bounds)
 
-    def solve(self, p: Array) -> Attempt:
-        if complaint := self._update_matrices(p):
-            return Attempt(None, complaint)
-        if (vectors := self._vectors(p)) is None:
-            return Attempt(None, "the state, a parameter or a term is not finite")
-        return self._attempt(self._solve(*vectors), p)
+    def start_from(self, solution: Solution) -> None:
+        """Take the active set of another solver's solution as the next warm start."""
+        if isinstance(self._solver, ScreenedDAQP):
+            (units, cost), r = self.scaling, self._condensed.reduction
+            x = solution.x
+            values = np.concatenate([x, self._qp.A @ x + self._qp.b])
+            values[r.size + r.softened] += x[r.folded]
+            self._solver.start_from(
+                (values / units)[r.kept],
+                (solution.multipliers * units / cost)[r.kept],
+                self._limits,
+            )
 
-    def solve_relaxed(self, p: Array) -> Attempt | None:
+    def solve(self, qp: QP) -> Attempt:
+        if complaint := self.follow(qp):
+            return Attempt(None, complaint)
+        return self._attempt(self._solve(*self._vectors()))
+
+    def solve_relaxed(self, qp: QP) -> Attempt | None:
         """After ``solve`` has failed: the optimum among the plans that violate the least."""
-        if self._update_matrices(p) or (vectors := self._vectors(p)) is None:
+        if self.follow(qp):
             return None
-        f, bounds = vectors
+        f, bounds = self._vectors()
         units = self.scaling.units[self._condensed.reduction.kept]
-        v = least_violation(self._condensed.M, bounds, self._elastic, units, self._structure)
+        M = self._condensed.M
+        v = least_violation(M, bounds, self._elastic, units, self._structure)
         if v is None:
             return None
-        wider, excess = widened(bounds, self._values(v), self._elastic)
+        wider, excess = widened(bounds, np.concatenate([v, M @ v]), self._elastic)
         if not excess.any():
             return None
         result, violation = self._solve(f, wider), worst_violation(excess, self._limits, units)
         if violation and not result.success:
             result = Result(v, np.zeros(len(bounds.lower)), True, COST_IGNORED)
-        return self._attempt(result, p)._replace(violation=violation)
+        return self._attempt(result)._replace(violation=violation)
 
-    def _build(self) -> None:
-        """Choose the form, and make a solver for it."""
-        settings, layout = self._settings, self._layout
-        chosen = backend(settings.solver)
-        too_large = is_too_large_for_dense(layout)
-        stays_sparse = settings.form == "auto" and (chosen.prefers_sparse or too_large)
-        condensed = None if settings.form == "sparse" or stays_sparse else self._condense()
-        if condensed and settings.form == "auto" and chosen.sparse_stand_in and _is_flat(condensed):
-            condensed = None
-        name = settings.solver if condensed else chosen.sparse_stand_in or settings.solver
-        c = condensed or Condensed(self._reduce(False), *self._matrices())
-        r = c.reduction
-        structure = Structure(
-            H=self._pattern(c.H),
-            M=self._pattern(c.M),
-            prices=r.prices,
-            equalities=(self._bounds.lower == self._bounds.upper)[r.kept],
-            integers=layout.integers[r.free],
-            time_limit=settings.time_limit,
-            options=settings.solver_options if name == settings.solver else {},
-        )
-        self._solver = backend(name).build(structure)  # if it refuses, the old one stays whole
-        self._solver.set_matrices(c.H, c.M)
-        self.form, self.solver = "condensed" if condensed else "sparse", name
-        self._condensed, self._structure = c, structure
-        self._elastic = layout.elastic(self._qp.A, self._bounds)[r.kept] & np.isinf(r.prices)
-        self._limits = r.limits(self._bounds)
+    def follow(self, qp: QP) -> str | None:
+        """Take new coefficients, unless something is wrong with them, which is returned."""
+        if qp.A is not self._qp.A and (complaint := self._follow_matrices(qp)):
+            return complaint
+        finite = np.isfinite(qp.q.sum() + qp.b.sum())
+        self._qp = qp if finite else self._qp._replace(H=qp.H, A=qp.A)
+        return None if finite else "the state, a parameter or a term is not finite"
 
-    def _reduce(self, eliminate: bool) -> Reduction:
-        fold = eliminate and backend(self._settings.solver).soft
-        q = self._qp.vectors(self._p)[0]
-        return Reduction(self._qp, self._layout, self._bounds, q, eliminate, fold)
-
-    def _matrices(self) -> tuple[sparse.csc_array, sparse.csc_array]:
-        return self._qp.matrices(self._p)
-
-    def _condense(self, reduction: Reduction | None = None) -> Condensed | None:
-        """The condensed QP, unless the states cannot be eliminated soundly."""
-        try:
-            condensed = Condensed(reduction or self._reduce(True), *self._matrices())
-        except (RuntimeError, ValueError):  # the dynamics are singular, or not square
-            return None
-        forced = self._settings.form == "condensed"
-        return condensed if forced or condensed.amplification() < _MOST_AMPLIFICATION else None
-
-    def _pattern(self, matrix: Array | sparse.csc_array) -> sparse.csc_array:
-        if sparse.issparse(matrix):
-            return matrix
-        return sparse.csc_array((matrix != 0) | (len(self._qp.in_matrices) > 0), dtype=float)
-
-    def _update_matrices(self, p: Array) -> str | None:
-        """Follow the parameters that the matrices depend on. Returns what is wrong with them."""
-        watched = self._qp.in_matrices
-        if not len(watched) or np.array_equal(p[watched], self._p[watched]):
-            return None
-        H, A = self._qp.matrices(p)
-        if not (np.isfinite(H.data).all() and np.isfinite(A.data).all()):
+    def _follow_matrices(self, qp: QP) -> str | None:
+        if not np.isfinite(qp.H.data.sum() + qp.A.data.sum()):
             return "a matrix of the problem is not finite"
-        if self._qp.cost_varies and not is_convex(H):
+        if self._problem.cost_varies and not is_convex(qp.H):
             return "the cost is not convex for these parameters"
-        before, self._p, reduction = self._p, p, self._condensed.reduction
-        updated = Condensed(reduction, H, A) if self.form == "sparse" else self._condense(reduction)
-        if updated:
-            self._condensed = updated
-            self._solver.set_matrices(updated.H, updated.M)
-            return None
         try:
-            self._build()
+            if (updated := self._recondensed(qp)) is None:
+                self._build(qp._replace(q=self._qp.q))
+            elif self.form == "sparse" and not self._has_pattern_of(updated):
+                self._hand_over(updated, self.solver, self._structure)
+            else:
+                self._condensed = updated
+                self._solver.set_matrices(updated.H, updated.M)
         except SolverUnavailable as error:  # the sparse form may be too large for a licence
-            self._p = before
             return str(error)
         return None
 
-    def _vectors(self, p: Array) -> tuple[Array, Bounds] | None:
-        q, b = self._qp.vectors(p)
-        if not np.isfinite(q.sum() + b.sum()):
+    def _recondensed(self, qp: QP) -> Condensed | None:
+        """None if the present form does not suit the new matrices."""
+        try:
+            with np.errstate(all="ignore"):
+                updated = self._condensed.with_matrices(*self._scaled.matrices(qp))
+                forced = self._settings.form == "condensed"
+                return updated if forced or updated.amplification() < MOST_AMPLIFICATION else None
+        except RuntimeError:  # the dynamics are singular
             return None
-        f, offset = self._condensed.vectors(q, b)
-        return f, Bounds(self._limits.lower - offset, self._limits.upper - offset)
 
-    def _values(self, v: Array) -> Array:
-        return np.concatenate([v, self._condensed.M @ v])
+    def _has_pattern_of(self, condensed: Condensed) -> bool:
+        return all(
+            np.array_equal(new.indptr, old.indptr) and np.array_equal(new.indices, old.indices)
+            for new, old in ((condensed.H, self._structure.H), (condensed.M, self._structure.M))
+        )
+
+    def _build(self, qp: QP) -> None:
+        """Choose the form, and make a solver for it."""
+        problem, settings, layout, bounds = (
+            self._problem,
+            self._settings,
+            self._layout,
+            self._bounds,
+        )
+        matrices, q = self._scaled.matrices(qp), self._scaled.vectors(qp)[0]
+        condensed, form, name = choose(problem, layout, settings, bounds, matrices, q)
+        r = condensed.reduction
+        structure = Structure(
+            H=condensed.H,
+            M=condensed.M,
+            prices=r.prices,
+            equalities=(bounds.lower == bounds.upper)[r.kept],
+            integers=layout.integers[r.free],
+            varies=problem.matrices_vary,
+            staged=form == "sparse" and layout.is_chain,
+            time_limit=settings.time_limit,
+            options=settings.solver_options if name == settings.solver else {},
+        )
+        self._hand_over(condensed, name, structure)
+        self.form, self.solver, self._limits = form, name, r.limits(bounds)
+        self._elastic = layout.elastic(problem.A, bounds)[r.kept] & np.isinf(r.prices)
+
+    def _hand_over(self, condensed: Condensed, solver: str, structure: Structure) -> None:
+        structure = replace(structure, H=self._pattern(condensed.H), M=self._pattern(condensed.M))
+        self._solver = backend(solver).build(structure)  # if it refuses, the old one stays whole
+        self._solver.set_matrices(condensed.H, condensed.M)
+        self._condensed, self._structure = condensed, structure
+
+    def _pattern(self, matrix: Any) -> sparse.csc_array:
+        if sparse.issparse(matrix):
+            return matrix
+        return sparse.csc_array((matrix != 0) | self._problem.matrices_vary, dtype=float)
+
+    def _vectors(self) -> tuple[Array, Bounds]:
+        f, offset = self._condensed.vectors(*self._scaled.vectors(self._qp))
+        return f, Bounds(self._limits.lower - offset, self._limits.upper - offset)
 
     def _solve(self, f: Array, bounds: Bounds) -> Result:
         """The solver's answer, checked: some report success on a point that is no optimum."""
-        result, c = self._solver.solve(f, bounds), self._condensed
-        complaint = result.success and fault(c.H, c.M, f, bounds, self._structure, result)
+        result, c, structure = self._solver.solve(f, bounds), self._condensed, self._structure
+        if not result.success:
+            return result
+        continuous = not structure.integers.any()
+        complaint = fault(c.H, c.M, f, bounds, structure.prices, result, continuous)
         return Result.failure(complaint) if complaint else result
 
-    def _attempt(self, result: Result, p: Array) -> Attempt:
+    def _attempt(self, result: Result) -> Attempt:
         if not result.success:
             return Attempt(None, result.message)
-        qp, c, bounds, plan = self._qp, self._condensed, self._bounds, self._layout.plan
-        units, cost = self.scaling
+        c, bounds, plan = self._condensed, self._bounds, self._layout.plan
+        (units, cost), (q, b) = self.scaling, self._scaled.vectors(self._qp)
         own = units[: c.reduction.size]
         solution = Solution(
             (c.reduction.spread(result.x, bounds) * own)[plan],
-            lambda: c.variables(result.x, qp.vectors(p)[1], bounds) * own,
-            lambda x: c.multipliers(result.multipliers, x / own, qp.vectors(p)[0]) * cost / units,
+            lambda: c.variables(result.x, b, bounds) * own,
+            lambda x: c.multipliers(result.multipliers, x / own, q) * cost / units,
         )
         return Attempt(solution, result.message, result.iterations)
-
-
-def is_too_large_for_dense(layout: Layout) -> bool:
-    return bool((~layout.states & ~layout.slacks).sum() > _MOST_DENSE_VARIABLES)
-
-
-def _is_flat(condensed: Condensed) -> bool:
-    """Whether this is a large problem that is linear in some direction, and has few states.
-
-    An interior-point solver then needs less time than an active-set one.
-    """
-    free, states = len(condensed.reduction.free), len(condensed.reduction.eliminated)
-    if free <= _MOST_DEGENERATE_VARIABLES or states > 3 * free:
-        return False
-    H = dense(condensed.H)
-    try:
-        return bool(np.linalg.cholesky(H).diagonal().min() ** 2 < 1e-12 * H.diagonal().max())
-    except np.linalg.LinAlgError:
-        return True

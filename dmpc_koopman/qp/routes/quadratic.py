@@ -6,35 +6,40 @@ import numpy as np
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.qp.forms.layout import Layout
-from dmpc_koopman.qp.forms.parametric import ParametricQP, is_convex
+from dmpc_koopman.qp.forms.parametric import QP, ParametricQP, is_convex
 from dmpc_koopman.qp.forms.scaling import Scaling, cost_size, scaling
-from dmpc_koopman.qp.routes.prepared import PreparedQP, is_too_large_for_dense
+from dmpc_koopman.qp.routes.choice import is_too_large_for_dense
+from dmpc_koopman.qp.routes.prepared import PreparedQP
 from dmpc_koopman.qp.routes.relaxation import COST_IGNORED
 from dmpc_koopman.qp.settings import QPSettings
 from dmpc_koopman.qp.solution import Attempt
 from dmpc_koopman.qp.solvers.base import Bounds, SolverUnavailable
 
 _COST_DRIFT = 30.0  # the factor by which the cost may grow or shrink before it is scaled anew
-# Tolerances that PIQP reaches on hard problems too, and that still pass the optimality check.
-_SURE_PIQP = {"piqp": {"eps_abs": 1e-8, "eps_duality_gap_abs": 1e-8, "eps_duality_gap_rel": 1e-9}}
 
 
 class QPRoute:
     """Keeps the QP well scaled for the parameters' real values, and a second solver at hand."""
 
+    _qp: QP  # the coefficients that the units were chosen for
+    _second: PreparedQP | None
+
     def __init__(
-        self, qp: ParametricQP, layout: Layout, settings: QPSettings, p: Array, bounds: Bounds
+        self, problem: ParametricQP, layout: Layout, settings: QPSettings, qp: QP, bounds: Bounds
     ) -> None:
-        self._qp, self._layout, self._settings = qp, layout, settings
-        self._p, self._bounds = p, bounds
+        self._problem, self._layout, self._settings, self._bounds = (
+            problem,
+            layout,
+            settings,
+            bounds,
+        )
         unscaled = Scaling(np.ones(len(bounds.lower)), 1.0)
-        self._first = self._prepared(settings, self._scaling(p) or unscaled)
-        self._second: PreparedQP | None = None
+        self._prepare(qp, scaling(qp, bounds, layout) if qp.is_finite() else unscaled)
         self._cost_size: float | None = None  # unknown until a step brings the real parameters
 
     def __reduce__(self) -> tuple:
         """Solvers cannot be copied, so a copy builds its own."""
-        return type(self), (self._qp, self._layout, self._settings, self._p, self._bounds)
+        return type(self), (self._problem, self._layout, self._settings, self._qp, self._bounds)
 
     @property
     def form(self) -> str:
@@ -46,77 +51,100 @@ class QPRoute:
 
     @property
     def matrices_vary(self) -> bool:
-        return len(self._qp.in_matrices) > 0
+        return self._problem.matrices_vary
 
     def set_bounds(self, bounds: Bounds) -> None:
         self._first.set_bounds(bounds)
-        self._bounds, self._second = bounds, None
+        self._bounds = bounds
+        if self._second:
+            self._second.set_bounds(bounds)
 
     def solve(self, p: Array) -> Attempt:
         """Scale anew if the cost has changed its size, or if the present units fail."""
-        if self._cost_size is None or self._cost_has_drifted(p):
-            self._rescale(p)
-        attempt = self._first.solve(p)
-        return self._first.solve(p) if not attempt.solution and self._rescale(p) else attempt
+        qp = self._problem(p)
+        if self._cost_size is None or self._cost_has_drifted(qp):
+            self._rescale(qp)
+        attempt = self._solve(qp)
+        return self._solve(qp) if not attempt.solution and self._rescale(qp) else attempt
 
     def solve_again(self, p: Array) -> Attempt | None:
         """After ``solve`` has failed: with a solver of another kind, if there is one."""
         second = self._stand_by()
-        return second.solve(p) if second else None
+        return second.solve(self._problem(p)) if second else None
 
     def solve_relaxed(self, p: Array) -> Attempt | None:
         """After ``solve`` has failed: the optimum among the plans that violate the least."""
-        attempt = self._first.solve_relaxed(p)
-        if attempt and (attempt.solution is None or attempt.message == COST_IGNORED):
-            second = self._stand_by()
-            again = second and second.solve_relaxed(p)
+        qp = self._problem(p)
+        if self._first.wants_start and (second := self._stand_by()):
+            attempt = second.solve_relaxed(qp)
+            if attempt is None or _is_whole(attempt):
+                return attempt
+        attempt = self._first.solve_relaxed(qp)
+        if attempt and not _is_whole(attempt) and (second := self._stand_by()):
+            again = second.solve_relaxed(qp)
             return again if again and again.solution else attempt
         return attempt
+
+    def _solve(self, qp: QP) -> Attempt:
+        """A large active set is found sooner by an interior-point solve than limit by limit."""
+        first = self._first
+        if not first.wants_start:
+            attempt = first.solve(qp)
+            if attempt.solution or not first.wants_start:
+                return attempt
+        if second := self._stand_by():
+            attempt = second.solve(qp)
+            if attempt.solution and not first.follow(qp):
+                first.start_from(attempt.solution)
+            if attempt.solution or "infeasible" in attempt.message:
+                return attempt
+        return first.solve(qp)
 
     def _stand_by(self) -> PreparedQP | None:
         """An interior-point solver for an active-set one, and the reverse. None has integers."""
         if self._second is None and not self._layout.integers.any():
             solver, form = ("piqp", "auto") if self.solver != "piqp" else ("daqp", "condensed")
-            if solver == "daqp" and is_too_large_for_dense(self._layout):
+            if solver == "daqp" and is_too_large_for_dense(self._problem, self._layout):
                 solver, form = "highs", "sparse"
-            options = _SURE_PIQP if solver == "piqp" else {}
-            settings = replace(self._settings, solver=solver, solver_options=options, form=form)
-            self._second = self._prepared(settings, self._first.scaling)
+            settings = replace(self._settings, solver=solver, solver_options={}, form=form)
+            self._second = self._prepared(settings, self._qp, self._first.scaling)
         return self._second
 
-    def _prepared(self, settings: QPSettings, units: Scaling) -> PreparedQP:
-        return PreparedQP(self._qp, self._layout, settings, self._p, self._bounds, units)
+    def _prepare(self, qp: QP, units: Scaling) -> None:
+        self._first = self._prepared(self._settings, qp, units)
+        self._second, self._qp = None, qp
+        if self._first.wants_start:
+            self._stand_by()
 
-    def _scaling(self, p: Array) -> Scaling | None:
-        (H, A), (q, b) = self._qp.matrices(p), self._qp.vectors(p)
-        finite = all(np.isfinite(values).all() for values in (H.data, A.data, q, b))
-        return scaling(H, A, q, b, self._bounds, self._layout) if finite else None
+    def _prepared(self, settings: QPSettings, qp: QP, units: Scaling) -> PreparedQP:
+        return PreparedQP(self._problem, self._layout, settings, qp, self._bounds, units)
 
-    def _rescale(self, p: Array) -> bool:
+    def _rescale(self, qp: QP) -> bool:
         """Returns whether the units changed."""
-        if (units := self._scaling(p)) is None or not is_convex(H := self._qp.matrices(p)[0]):
+        if not (qp.is_finite() and is_convex(qp.H)):
             return False
+        units = scaling(qp, self._bounds, self._layout)
         changed = not units.is_near(self._first.scaling)
         if changed:
-            before, self._p = self._p, p
             try:
-                self._first, self._second = self._prepared(self._settings, units), None
+                self._prepare(qp, units)
             except SolverUnavailable:  # another form may be too large for a licence
-                self._p, changed = before, False
-        self._curvatures = H.diagonal()
-        self._cost_size = self._size_of_cost(p)
+                changed = False
+        self._cost_size = self._size_of_cost(qp)
         return changed
 
-    def _size_of_cost(self, p: Array) -> float:
-        if self._qp.cost_varies:
-            self._curvatures = self._qp.matrices(p)[0].diagonal()
+    def _size_of_cost(self, qp: QP) -> float:
         units, cost = self._first.scaling
-        own, q = units[: len(self._curvatures)], self._qp.vectors(p)[0]
-        return cost_size(self._curvatures * own**2 / cost, q * own / cost, self._layout)
+        own = units[: len(qp.q)]
+        return cost_size(qp.H.diagonal() * own**2 / cost, qp.q * own / cost, self._layout)
 
-    def _cost_has_drifted(self, p: Array) -> bool:
-        if not (self._qp.cost_varies or self._qp.q_varies.any()):
+    def _cost_has_drifted(self, qp: QP) -> bool:
+        if not (self._problem.cost_varies or self._problem.q_varies.any()):
             return False
         assert self._cost_size is not None
-        ratio = self._size_of_cost(p) / self._cost_size
+        ratio = self._size_of_cost(qp) / self._cost_size
         return ratio > _COST_DRIFT or ratio < 1 / _COST_DRIFT
+
+
+def _is_whole(attempt: Attempt) -> bool:
+    return attempt.solution is not None and attempt.message != COST_IGNORED

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import optimize, sparse
 
-from dmpc_koopman._common import Array
-from dmpc_koopman.qp.solvers.base import Bounds, Mask, Structure
+from dmpc_koopman._common import Array, Mask
+from dmpc_koopman.qp.solvers.base import Bounds, Structure
 
 # Where the solver fails on the widened problem too, any least violating plan has to do.
 COST_IGNORED = "the cost was ignored"

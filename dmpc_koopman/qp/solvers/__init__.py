@@ -9,8 +9,9 @@ import casadi as ca
 from dmpc_koopman._common import suggestion
 from dmpc_koopman.qp.solvers.base import Solver, Structure
 from dmpc_koopman.qp.solvers.conic import Conic, QpOases
-from dmpc_koopman.qp.solvers.daqp import DAQP
 from dmpc_koopman.qp.solvers.gurobi import Gurobipy, through_casadi
+from dmpc_koopman.qp.solvers.piqp import own_or_casadi
+from dmpc_koopman.qp.solvers.screened import daqp
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class Backend:
     soft: bool = False  # takes soft constraints, and so needs no slack variables
     integers: bool = False
     prefers_sparse: bool = False  # is faster with the states left in
+    multistage: bool = False  # is faster still with only the states of every few steps
     sparse_stand_in: str | None = None  # who takes over when a dense solver meets the sparse form
 
 
@@ -27,8 +29,8 @@ def _conic(name: str, **traits: bool) -> Backend:
 
 
 BACKENDS = {
-    "daqp": Backend(DAQP, soft=True, sparse_stand_in="piqp"),
-    "piqp": _conic("piqp", prefers_sparse=True),
+    "daqp": Backend(daqp, soft=True, sparse_stand_in="piqp"),
+    "piqp": Backend(own_or_casadi, prefers_sparse=True, multistage=True),
     "osqp": _conic("osqp"),
     "qpoases": Backend(QpOases),
     "proxqp": _conic("proxqp"),

@@ -5,13 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
+from scipy.linalg import lapack
 
-from dmpc_koopman._common import Array
-
-Indices = NDArray[np.intp]
-Mask = NDArray[np.bool_]
+from dmpc_koopman._common import Array, Mask
 
 
 class SolverUnavailable(ValueError):
@@ -52,6 +49,8 @@ class Structure:
     prices: Array  # for each unit above an upper limit, ordered like Bounds; inf where it is hard
     equalities: Mask  # ordered like Bounds
     integers: Mask
+    varies: bool = False  # whether the matrices' values may change between solves
+    staged: bool = False  # whether each step's variables meet only those of the next
     time_limit: float | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
 
@@ -61,6 +60,16 @@ class Solver(Protocol):
         """Take new matrices, dense or sparse."""
 
     def solve(self, f: Array, bounds: Bounds) -> Result: ...
+
+
+def is_definite(H: Any) -> bool:
+    return cholesky(dense(H), 1e-12) is not None
+
+
+def cholesky(H: Array, least_pivot: float) -> Array | None:
+    """The upper R with H = RᵀR, unless a pivot is small beside H's largest entry."""
+    R, failed = lapack.dpotrf(H)
+    return None if failed or R.diagonal().min() ** 2 < least_pivot * H.diagonal().max() else R
 
 
 def dense(matrix: Any) -> Array:

@@ -59,7 +59,7 @@ class Conic:
             raise SolverUnavailable(cause, said.getvalue() + str(error)) from error
 
     def set_matrices(self, H: Any, M: Any) -> None:
-        self._H, self._M = _entries(H, self._structure.H), _entries(M, self._structure.M)
+        self._H, self._M = entries(H, self._structure.H), entries(M, self._structure.M)
 
     def solve(self, f: Array, bounds: Bounds) -> Result:
         solver, self._solver = self._solver or self._build(), None  # kept only if it succeeds
@@ -117,7 +117,8 @@ def _sparsity(pattern: sparse.csc_array) -> ca.Sparsity:
     return ca.Sparsity(*pattern.shape, pattern.indptr.tolist(), pattern.indices.tolist())
 
 
-def _entries(matrix: Any, pattern: sparse.csc_array) -> Array:
+def entries(matrix: Any, pattern: sparse.csc_array) -> Array:
+    """The values of a dense or sparse matrix at the places of its pattern."""
     if sparse.issparse(matrix):
         return matrix.data
     return matrix[pattern.indices, np.repeat(np.arange(pattern.shape[1]), np.diff(pattern.indptr))]

@@ -8,7 +8,7 @@ import numpy as np
 from dmpc_koopman._common import Array, suggestion
 from dmpc_koopman.qp.solvers.base import Bounds, Result, Structure, dense
 
-_EQUALITY, _SOFT = 5, 8
+_ACTIVE, _LOWER, _EQUALITY, _SOFT, _NO_SLACK = 1, 2, 5, 8, 32  # flags of a constraint
 _MESSAGES = {
     -1: "infeasible",
     -2: "daqp cycles",
@@ -28,9 +28,14 @@ _MOST_OVERCHARGE = 1e-5  # relative to w
 
 
 class DAQP:
-    """Takes slacks as soft constraints, which leaves the paper's problem only its inputs."""
+    """Takes slacks as soft constraints, which leaves the paper's problem only its inputs.
 
-    def __init__(self, structure: Structure) -> None:
+    Args:
+        guess: Multipliers, whose nonzero ones give the first solve its active set.
+    """
+
+    def __init__(self, structure: Structure, guess: Array | None = None) -> None:
+        self._guess = guess
         self._soft = np.isfinite(structure.prices)
         self._prices = np.where(self._soft, structure.prices, 1.0)
         self._ceiling = (1 + _MOST_OVERCHARGE) * structure.prices
@@ -51,14 +56,16 @@ class DAQP:
             self._changed["A"] = self._M
 
     def solve(self, f: Array, bounds: Bounds) -> Result:
-        hot = self._model is not None
-        if hot:
+        hot = self._model is not None or self._guess is not None
+        if self._model is not None:
             flag = self._model.update(
                 f=f, bupper=bounds.upper, blower=bounds.lower, **self._changed
             )
         else:
             self._model, flag = self._set_up(f, bounds, _FLATNESS)
-        self._changed = {}
+            if flag >= 0 and self._guess is not None:  # only now are the soft rows priced
+                flag = self._model.update(sense=self._flags(self._guess))
+        self._changed, self._guess = {}, None
         if flag >= 0:
             v, _, flag, info = self._model.solve()
         if flag > 0:
@@ -70,6 +77,12 @@ class DAQP:
             if hot:
                 return self.solve(f, bounds)
         return Result.failure(_MESSAGES.get(flag, f"exit flag {flag}"))
+
+    def _flags(self, multipliers: Array) -> Any:
+        on_limit = self._soft & (multipliers < (1 - _MOST_OVERCHARGE) * self._prices)
+        flags = _ACTIVE + _LOWER * (multipliers < 0) + _NO_SLACK * on_limit
+        chosen = (multipliers != 0) & (self._sense != _EQUALITY)
+        return (self._sense + flags * chosen).astype(np.intc)
 
     def _flattened(self, f: Array, bounds: Bounds, first: Result) -> Result:
         """Solve again after large violations, with each price flat over its row's violation."""

@@ -1,39 +1,36 @@
 """Accepting a do-mpc problem as a convex QP, or naming the term that keeps it from being one."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.qp.forms.parametric import NotQuadratic, ParametricQP, is_convex
+from dmpc_koopman.qp.forms.coefficients import NotQuadratic
+from dmpc_koopman.qp.forms.parametric import QP, ParametricQP, is_convex
+from dmpc_koopman.qp.forms.terms import Term
 from dmpc_koopman.qp.solvers import backend
 
 _OTHERWISE = 'or keep it and use solver="ipopt"'
 
 
-def convex_qp(mpc: Any, parameters: Callable[[], Array]) -> tuple[ParametricQP, Array]:
-    """The MPC's ``nlp`` as a QP, and values of ``opt_p`` at which to first condense it.
-
-    ``parameters`` gives the present values.
-    """
+def convex_qp(mpc: Any, terms: list[Term], p: Array) -> tuple[ParametricQP, QP]:
+    """The MPC's terms as a QP, and its coefficients for ``p``, the present values of ``opt_p``."""
     if mpc.integer_u and not backend(mpc.settings.solver).integers:
         raise ValueError(
             f"the inputs {', '.join(mpc.integer_u)} are integer, which {mpc.settings.solver} "
             'cannot do; use solver="gurobipy", "gurobi", "ipopt" or, for a linear cost, "highs"'
         )
     try:
-        qp = ParametricQP(**mpc.nlp)
+        problem = ParametricQP(terms, mpc.n_opt_x)
     except NotQuadratic:
-        raise ValueError(_diagnose(mpc, parameters())) from None
-    p = parameters()
-    numbers = np.concatenate([*qp.vectors(p), *(matrix.data for matrix in qp.matrices(p))])
-    if not np.isfinite(numbers).all():  # a template may not be filled in yet
+        raise ValueError(_diagnose(mpc, p)) from None
+    if not problem(p).is_finite():  # a template may not be filled in yet
         p = np.ones(mpc.n_opt_p)
-    if not is_convex(qp.matrices(p)[0]):
+    if not is_convex(problem(p).H):
         raise ValueError(_diagnose(mpc, p))
-    return qp, p
+    return problem, problem(p)
 
 
 def _diagnose(mpc: Any, p: Array) -> str:
@@ -44,9 +41,12 @@ def _diagnose(mpc: Any, p: Array) -> str:
     x, u, u_prev, z, tvp, fixed = (symbols.sym("v", size) for size in sizes)
     variables, parameters = ca.vertcat(x, u, u_prev, z), ca.vertcat(tvp, fixed)
 
+    def quadratic(f: Any, g: Any) -> ParametricQP:
+        return ParametricQP([Term.of(variables, parameters, f, g)], variables.numel())
+
     for name, expression in _constraints(mpc, x, u, z, tvp, fixed):
         try:
-            ParametricQP(variables, parameters, symbols(0), ca.vec(expression))
+            quadratic(symbols(0), ca.vec(expression))
         except NotQuadratic:
             return f"{name} is not affine in the states and inputs; linearise it, {_OTHERWISE}"
 
@@ -64,13 +64,13 @@ def _diagnose(mpc: Any, p: Array) -> str:
     ]
     for name, cost in costs.items():
         try:
-            qp = ParametricQP(variables, parameters, cost, symbols(0, 1))
+            qp = quadratic(cost, symbols(0, 1))
         except NotQuadratic:
             return (
                 f"{name} is not quadratic or linear; write absolute values and maxima as soft "
                 f"constraints with set_nl_cons, {_OTHERWISE}"
             )
-        if not all(is_convex(qp.matrices(value)[0]) for value in np.unique(values, axis=0)):
+        if not all(is_convex(qp(value).H) for value in np.unique(values, axis=0)):
             return f"{name} is not convex; make its weights positive semidefinite, {_OTHERWISE}"
     return (
         f"a term added to nlp_obj or nlp_cons is not convex and quadratic; change it, {_OTHERWISE}"

@@ -1,0 +1,81 @@
+"""PIQP, a sparse interior-point solver, through its own package."""
+
+from typing import Any
+
+import numpy as np
+import piqp
+from scipy import sparse
+
+from dmpc_koopman._common import Array
+from dmpc_koopman.qp.solvers.base import Bounds, Result, Solver, Structure
+from dmpc_koopman.qp.solvers.conic import Conic, entries
+from dmpc_koopman.qp.sparsity import Block
+
+_TOLERANCES = {
+    "eps_abs": 1e-8,
+    "eps_rel": 1e-9,
+    "eps_duality_gap_abs": 1e-8,
+    "eps_duality_gap_rel": 1e-11,
+}
+_MESSAGES = {
+    piqp.PIQP_PRIMAL_INFEASIBLE: "infeasible",
+    piqp.PIQP_DUAL_INFEASIBLE: "unbounded",
+    piqp.PIQP_MAX_ITER_REACHED: "iteration limit",
+}
+_WIDE_ROWS = 6  # entries in a row, on average, from which dense blocks factorise faster
+
+
+def own_or_casadi(structure: Structure) -> Solver:
+    """Options are PIQP's settings, under "piqp" or not. Any others are left to CasADi's plugin."""
+    options = dict(structure.options)
+    options |= options.pop("piqp", {})
+    known = piqp.SparseSolver().settings
+    if all(hasattr(known, key) and not isinstance(v, str) for key, v in options.items()):
+        return PIQP(structure, options)
+    return Conic("piqp", structure)
+
+
+class PIQP:
+    """Set up once. It factorises a staged problem block by block (Schwan et al., 2025)."""
+
+    def __init__(self, structure: Structure, settings: dict[str, Any]) -> None:
+        self._structure, M = structure, structure.M
+        n = self._size = M.shape[1]
+        self._equal = np.flatnonzero(structure.equalities[n:])
+        self._unequal = np.flatnonzero(~structure.equalities[n:])
+        self._A, self._G = (Block(M, rows, np.arange(n)) for rows in (self._equal, self._unequal))
+        blocks = structure.staged and M.nnz > _WIDE_ROWS * M.shape[0]
+        factorisation = {"kkt_solver": piqp.KKTSolver.sparse_multistage} if blocks else {}
+        self._settings = _TOLERANCES | factorisation | settings
+        self._solver: Any = None
+
+    def set_matrices(self, H: Any, M: Any) -> None:
+        H, M = (
+            sparse.csc_matrix(
+                (entries(matrix, pattern), pattern.indices, pattern.indptr), pattern.shape
+            )
+            for matrix, pattern in ((H, self._structure.H), (M, self._structure.M))
+        )
+        matrices = {"P": H, "A": self._A(M), "G": self._G(M)}
+        self._matrices = self._changed = {k: sparse.csc_matrix(v) for k, v in matrices.items()}
+
+    def solve(self, f: Array, bounds: Bounds) -> Result:
+        n, (lower, upper) = self._size, bounds
+        equal, unequal = n + self._equal, n + self._unequal
+        vectors = {"c": f, "b": upper[equal], "h_l": lower[unequal], "h_u": upper[unequal]}
+        vectors |= {"x_l": lower[:n], "x_u": upper[:n]}
+        if self._solver is None:
+            self._solver = piqp.SparseSolver()
+            for key, value in self._settings.items():
+                setattr(self._solver.settings, key, value)
+            self._solver.setup(**self._matrices, **vectors)
+        else:
+            self._solver.update(**self._changed, **vectors)
+        self._changed, status, result = {}, self._solver.solve(), self._solver.result
+        if status != piqp.PIQP_SOLVED:
+            self._solver = None
+            return Result.failure(_MESSAGES.get(status, "numerical trouble"))
+        multipliers = np.empty(len(lower))
+        multipliers[:n] = result.z_bu - result.z_bl
+        multipliers[equal], multipliers[unequal] = result.y, result.z_u - result.z_l
+        return Result(result.x.copy(), multipliers, True, "optimal", result.info.iter)
