@@ -5,6 +5,7 @@ import sys
 
 BENCHMARKS = (
     "speed",
+    "horizons",
     "endurance",
     "paper",
     "accuracy",

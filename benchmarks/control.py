@@ -40,7 +40,7 @@ def against_ipopt(name: str, model: dk.Model) -> list[object]:
     )
     ms = [1000 * np.median(run.trajectory.seconds) for run in (fast, full)]
     gap = 100 * (fast.total / full.total - 1)
-    met = verdict(ms[1] >= 10 * ms[0] and gap <= 2)
+    met = verdict(ms[1] >= 100 * ms[0] and gap <= 1)
     return [name, f"{model.kind}, {model.latent_size}", *ms, ms[1] / ms[0], gap, met]
 
 
@@ -59,7 +59,7 @@ def main() -> None:
     table(["Plant", "N4SID", "auto", "Perfect model", *above], costs())
     header = ["Plant", "Model, states", "QP steps, ms", "IPOPT, ms", "Ratio", "Extra cost, %"]
     with threadpool_limits(1):
-        table([*header, "Target ≥ 10, ≤ 2 %"], (against_ipopt(*item) for item in models.items()))
+        table([*header, "Target ≥ 100, ≤ 1 %"], (against_ipopt(*item) for item in models.items()))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The strongest peer: PIQP's multistage solver on a hand-built sparse QP that is set up once.
 
-The variables are [z, u, slacks] for each step in turn, which is the order that the solver needs.
+The variables are [u, z, slacks] for each step in turn, the fastest of the six orders.
 A step changes only the vectors. The tolerances are PIQP's defaults.
 """
 
@@ -25,8 +25,8 @@ class Multistage:
         specs = list(study.signals.values())
         hinges = [(i, hinge) for i, spec in enumerate(specs) for hinge in spec.hinges()]
         width = n + m + len(hinges)
-        z, u, slacks = np.split(np.eye(width), [n, n + m])
-        self._u = np.arange(N)[:, None] * width + n + np.arange(m)
+        u, z, slacks = np.split(np.eye(width), [m, n + m])
+        self._u = np.arange(N)[:, None] * width + np.arange(m)
 
         # The z of stage k is the state after u(k).
         each, before = sparse.eye_array(N), sparse.eye_array(N, k=-1)
@@ -37,7 +37,7 @@ class Multistage:
         limits = [(i, spec.min, spec.max) for i, spec in enumerate(specs) if i >= m]
         rows = [signals[i] for i, *_ in limits]
         for (i, hinge), slack in zip(hinges, slacks, strict=True):
-            rows.append(signals[i] + -hinge.sign * slack)
+            rows.append(signals[i] - hinge.sign * slack)
             limits.append((i, *sorted([hinge.limit, -hinge.sign * np.inf])))
         self._limited, self._lower, self._upper = map(np.array, zip(*limits, strict=True))
 
@@ -46,7 +46,7 @@ class Multistage:
         P = moves.T @ sparse.diags_array(np.tile(self._weights, N)) @ moves
         self._penalties = np.tile(np.array([hinge.slope for _, hinge in hinges]) @ slacks, N)
         box = np.tile([[-np.inf], [np.inf]], width)
-        box[:, n : n + m] = np.transpose([(s.min, s.max) for s in study.inputs.values()])
+        box[:, :m] = np.transpose([(s.min, s.max) for s in study.inputs.values()])
         box[0, n + m :] = 0
 
         self._solver = piqp.SparseSolver()

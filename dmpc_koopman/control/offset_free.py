@@ -118,16 +118,13 @@ class OffsetFreeModel(PredictionModel):
 
     def _states(self, x0: Array, u: Array) -> Array:
         """For given inputs, a step is affine in z. All but its recursion is done in one go."""
-        model, n, steps = self.identified, len(self._E), u.shape[-2]
-        u = np.moveaxis(u, -2, 0)
-        origin = np.zeros((*u.shape[:-1], n))
-        A = np.broadcast_to(model.step_jacobians(origin, u)[0], (*origin.shape, n))
-        x = np.tile(x0, (steps + 1, *u.shape[1:-1], 1))
-        x[1:, ..., :n] = model.step(origin, u) + self._E @ x0[n:]
+        n, (A, c) = len(self._E), self.identified.step_matrices(u.swapaxes(0, -2))
+        x = np.tile(x0, (len(c) + 1, *c.shape[1:-1], 1))
+        x[1:, ..., :n] = c + self._E @ x0[n:]
         z = x[..., :n, None]
         for A_now, now, following in zip(A, z, z[1:], strict=False):
             following += A_now @ now
-        return np.moveaxis(x, 0, -2)
+        return x.swapaxes(0, -2)
 
 
 def _input_matrix(model: Model) -> Array:

@@ -139,7 +139,21 @@ class Model:
         u = self.input_scaler.standardise(u)
         clipped = self._clipped(u)
         B = self.B + self._turned(z).mT * (clipped == u)[..., None, :]
-        return self.A + np.tensordot(clipped, self.N, 1), B / self.input_scaler.scale
+        return self._coupled(clipped), B / self.input_scaler.scale
+
+    def step_matrices(self, u: Array) -> tuple[Array, Array]:
+        """A and c with ``step(z, u) = A z + c``, for one input or for each row of a batch."""
+        u = self.input_scaler.standardise(u)
+        shape = (*u.shape[:-1], *self.A.shape)
+        A = np.broadcast_to(self.A, shape) if self.N is None else self._coupled(self._clipped(u))
+        return A, u @ self.B.T + self.drift
+
+    def _coupled(self, u: Array) -> Array:
+        """A + Σ uᵢ Nᵢ."""
+        assert self.N is not None
+        A = u.reshape(-1, len(self.N)) @ self.N.reshape(len(self.N), -1)
+        A += self.A.ravel()
+        return A.reshape(*u.shape[:-1], *self.A.shape)
 
     def _clipped(self, u: Array) -> Array:
         box = self.input_box

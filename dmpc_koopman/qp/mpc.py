@@ -194,10 +194,10 @@ class QPMPC(AdaptedMPC):
     def _start(self) -> None:
         self.data.limit = self.settings.history
         self._input_scale = self._scale[self._layout.plan]
-        self._route = self._nlp_route() if self._uses_ipopt else self._qp_route()
+        self._route = self._ipopt_route() if self._uses_ipopt else self._qp_route()
         self.flags["setup"] = True
 
-    def _nlp_route(self) -> NLPRoute:
+    def _ipopt_route(self) -> NLPRoute:
         settings = self.settings
         limit = {"ipopt.max_wall_time": settings.time_limit} if settings.time_limit else {}
         defaults = {"print_time": False} if self.flags["MINLP"] else {**QUIET, **limit}
@@ -212,6 +212,9 @@ class QPMPC(AdaptedMPC):
 
     def _qp_route(self) -> QPRoute:
         self._create_without_ipopt()
-        problem, qp = convex_qp(self, self._terms, self._parameters(self.x0))
+        x0 = (
+            flat(self.x0) if flat(self.x0).any() else np.ones(self.model.n_x)
+        )  # zeros give no scale
+        problem, qp = convex_qp(self, self._terms, self._parameters(x0))
         self._limits.refresh(self)
         return QPRoute(problem, self._layout, self.settings, qp, self._limits.bounds)

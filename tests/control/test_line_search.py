@@ -54,3 +54,13 @@ def test_the_status_says_when_the_iterations_run_out(monkeypatch):
     states = first.mpc.opt_x_num_unscaled["_x", :, 0, -1, "z"]
     expected = first.model.simulate(first.mpc.plan, [0.0])
     np.testing.assert_allclose(np.tanh(np.ravel(states)[:-1]), expected[:, 0], atol=1e-9)
+
+
+def test_a_restart_keeps_the_damping(tmp_path):
+    first, second = controller(), controller()
+    u, y = run(first, 6)
+    first.save_state(tmp_path / "state.npz")
+    second.load_state(tmp_path / "state.npz")
+    assert second.mpc.get_state() == first.mpc.get_state()
+    assert first.mpc.get_state()["damping"] > 0
+    assert second.step(y[-1:], u[-1:]) == pytest.approx(first.step(y[-1:], u[-1:]), abs=1e-7)

@@ -72,6 +72,18 @@ def test_a_plan_of_qpmpc_is_the_same_in_any_units(seed):
     np.testing.assert_allclose(stated(seed, seed, solver, stand_in), expected, atol=2e-4)
 
 
+@pytest.mark.parametrize("seed", [0, 1, 3, 4])
+def test_ipopt_is_checked_too_and_gets_other_units_if_it_fails(seed):
+    np.testing.assert_allclose(stated(seed, seed, "ipopt"), stated(seed, None), atol=1e-3)
+
+
+def test_an_answer_that_ipopt_accepts_too_soon_is_not_called_optimal():
+    loose = {f"ipopt.{key}": 1e3 for key in ("tol", "dual_inf_tol", "compl_inf_tol")}
+    mpc = integrator(partial(dk.QPMPC, solver="ipopt", solver_options=loose))
+    assert abs(mpc.make_step([4.5]).item() - 0.5) > 1e-3
+    assert mpc.status.outcome == "unconverged"
+
+
 def controlled(problem, units, bilinear):
     """The plans of a controller whose inputs, outputs and money have these units."""
     random, (su, sy, sf) = np.random.default_rng(problem), np.split(factors(units, 5), [2, 4])

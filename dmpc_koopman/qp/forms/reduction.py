@@ -19,7 +19,7 @@ class Reduction:
 
     ``eliminated``  states, which the rows ``dynamics`` define
     ``folded``      slacks that become a price on their row, for a solver with soft constraints
-    ``free``        the solver's variables, step by step
+    ``free``        the solver's variables, step by step: states, slacks, inputs
     The rest are in no term. do-mpc leaves many such in a scenario tree.
     """
 
@@ -45,7 +45,9 @@ class Reduction:
         self.eliminated, self.dynamics = np.flatnonzero(eliminated), np.flatnonzero(dynamics)
         self.folded = np.flatnonzero(folded)
         free = np.flatnonzero(used & ~eliminated & ~folded)
-        self.free = free[np.argsort(layout.steps[free], kind="stable")]
+        self.free = free[
+            np.lexsort((~layout.slacks[free], ~layout.states[free], layout.steps[free]))
+        ]
         self.softened = qp.A.indices[qp.A.indptr[self.folded]].astype(np.intp)
 
         # A slack with a cap is a soft row and, further out, a hard copy of it.
@@ -85,11 +87,11 @@ class Reduction:
 def between_blocks(qp: ParametricQP, layout: Layout, bounds: Bounds) -> Mask:
     """The states that partial condensing eliminates from a chain (Axehill, 2015).
 
-    Those of every few steps stay, so that a block has about as many states as other variables.
+    Those of every few steps stay, so that a block has about as many inputs as states.
     States that no input can move, such as disturbances, all go.
     """
-    width, horizon = len(layout.initial), len(layout.plan)
-    length = min(width * horizon // (~layout.states).sum(), _LONGEST_BLOCK)
+    width, (horizon, inputs) = len(layout.initial), layout.plan.shape
+    length = min(width // inputs, _LONGEST_BLOCK)
     if not layout.is_chain or length < 2:
         return np.zeros_like(layout.states)
     first_step = qp.A[np.flatnonzero(layout.dynamics(bounds))[width : 2 * width]]

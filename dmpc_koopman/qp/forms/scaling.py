@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dmpc_koopman._common import Array, Indices
+from dmpc_koopman._common import Array, Indices, Mask
 from dmpc_koopman.qp.forms.layout import Layout
 from dmpc_koopman.qp.forms.parametric import QP
 from dmpc_koopman.qp.solvers.base import Bounds
@@ -36,9 +36,10 @@ class Scaling(NamedTuple):
     def of(self, bounds: Bounds) -> Bounds:
         return Bounds(bounds.lower / self.units, bounds.upper / self.units)
 
-    def is_near(self, other: "Scaling") -> bool:
-        ratios = np.append(self.units / other.units, self.cost / other.cost)
-        return bool(np.abs(np.log2(ratios)).max() <= 4)
+    def is_near(self, other: "Scaling", loosely: Mask | bool = False) -> bool:
+        """Within 16 times, or 256 times for the units that are compared ``loosely``."""
+        octaves = np.abs(np.log2(self.units / other.units)) / (1 + loosely)
+        return bool(max(octaves.max(), abs(np.log2(self.cost / other.cost))) <= 4)
 
 
 class Converter:
@@ -74,14 +75,16 @@ def scaling(qp: QP, bounds: Bounds, layout: Layout) -> Scaling:
     softened = layout.slacks[entries.col]
     slacks = _largest(entries.col[softened], constraints[entries.row[softened]], n)
     variables = np.where(slacks > 0, slacks, variables)
-    cost = cost_size(H.diagonal() * variables**2, q * variables, layout) / _COST_SIZE
-    return Scaling(np.concatenate([variables, constraints]), float(_rounded(np.array(cost))))
+    units = np.concatenate([variables, constraints])
+    return Scaling(units, cost_unit(qp, units, layout))
 
 
-def cost_size(curvatures: Array, q: Array, layout: Layout) -> float:
-    """The largest coefficient of the cost. Penalties count only if there is nothing else."""
-    sizes = np.maximum(np.abs(curvatures), np.abs(q))
-    return float(sizes.max(where=~layout.slacks, initial=0) or sizes.max() or _COST_SIZE)
+def cost_unit(qp: QP, units: Array, layout: Layout) -> float:
+    """From the cost's largest coefficient. Penalties count only if there is nothing else."""
+    own = units[: len(qp.q)]
+    sizes = np.maximum(np.abs(qp.H.diagonal()) * own**2, np.abs(qp.q) * own)
+    largest = sizes.max(where=~layout.slacks, initial=0) or sizes.max() or _COST_SIZE
+    return float(_rounded(np.array(largest / _COST_SIZE)))
 
 
 def _signal_units(

@@ -8,7 +8,7 @@ from dmpc_koopman._buffered import Buffered
 from dmpc_koopman._common import Array
 from dmpc_koopman.qp.forms.layout import Layout
 from dmpc_koopman.qp.forms.parametric import QP
-from dmpc_koopman.qp.forms.scaling import Converter, Scaling, scaling
+from dmpc_koopman.qp.forms.scaling import Converter, Scaling, cost_unit, scaling
 from dmpc_koopman.qp.routes.optimality import fault
 from dmpc_koopman.qp.solvers.base import Bounds, Result
 from dmpc_koopman.qp.sparsity import pattern_of, with_entries
@@ -43,7 +43,9 @@ class LocalQP:
         return scaling(qp, bounds, self._layout) if qp.is_finite() else None
 
     def is_optimal(self, answer: Result, p: Array, bounds: Bounds, units: Scaling) -> bool:
+        """In these units of the variables and constraints, and in the cost's present one."""
         qp = self(answer.x, p)
+        units = units._replace(cost=cost_unit(qp, units.units, self._layout))
         scaled = Converter(qp, units)
         (H, A), (q, b) = scaled.matrices(qp), scaled.vectors(qp)
         offset, (lower, upper) = np.append(0 * q, b), units.of(bounds)

@@ -106,6 +106,8 @@ class NLPRoute:
         """With integer inputs there are no conditions to check."""
         if self._local is None:
             return True
+        if self._units and self._local.is_optimal(result, p, bounds, self._units):
+            return True
         self._units = self._local.units(result.x, p, bounds)
         return self._units is not None and self._local.is_optimal(result, p, bounds, self._units)
 

@@ -6,6 +6,7 @@ They are checked on the scaled QP that the solver was given, and are the same fo
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.qp.solvers.base import Bounds, Result
@@ -46,7 +47,7 @@ def fault(
         return None
 
     multipliers = answer.multipliers
-    terms = np.array([H @ v, f, multipliers[: len(v)], multipliers[len(v) :] @ M])
+    terms = np.array([H @ v, f, multipliers[: len(v)], _combined(multipliers[len(v) :], M)])
     size = 1 + np.abs(terms).max()
     stationary = np.abs(terms.sum(axis=0)).max() <= _STATIONARY * size
     # A multiplier needs its limit to be reached, and a soft limit that is passed its full price.
@@ -57,3 +58,9 @@ def fault(
     if stationary and gaps.max() <= leeway * _COMPLEMENTARY * size and not overcharged:
         return None
     return "the solver's answer is not optimal"
+
+
+def _combined(weights: Array, M: Any) -> Array:
+    """``weights @ M``. Of a large dense M, only the few rows with a weight are read."""
+    large = isinstance(M, np.ndarray) and M.size > 500_000
+    return (csr_array(weights[None]) @ M)[0] if large else weights @ M

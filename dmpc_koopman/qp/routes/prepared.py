@@ -24,7 +24,7 @@ from dmpc_koopman.qp.settings import QPSettings
 from dmpc_koopman.qp.solution import Attempt, Solution
 from dmpc_koopman.qp.solvers import backend
 from dmpc_koopman.qp.solvers.base import Bounds, Result, SolverUnavailable, Structure
-from dmpc_koopman.qp.solvers.screened import ScreenedDAQP
+from dmpc_koopman.qp.solvers.daqp_screened import ScreenedDAQP
 
 
 class PreparedQP:
@@ -159,6 +159,7 @@ class PreparedQP:
             prices=r.prices,
             equalities=(bounds.lower == bounds.upper)[r.kept],
             integers=layout.integers[r.free],
+            slacks=layout.slacks[r.free],
             varies=problem.matrices_vary,
             staged=form == "sparse" and layout.is_chain,
             time_limit=settings.time_limit,

@@ -7,7 +7,7 @@ import numpy as np
 from dmpc_koopman._common import Array
 from dmpc_koopman.qp.forms.layout import Layout
 from dmpc_koopman.qp.forms.parametric import QP, ParametricQP, is_convex
-from dmpc_koopman.qp.forms.scaling import Scaling, cost_size, scaling
+from dmpc_koopman.qp.forms.scaling import Scaling, cost_unit, scaling
 from dmpc_koopman.qp.routes.choice import is_too_large_for_dense
 from dmpc_koopman.qp.routes.prepared import PreparedQP
 from dmpc_koopman.qp.routes.relaxation import COST_IGNORED
@@ -35,7 +35,7 @@ class QPRoute:
         )
         unscaled = Scaling(np.ones(len(bounds.lower)), 1.0)
         self._prepare(qp, scaling(qp, bounds, layout) if qp.is_finite() else unscaled)
-        self._cost_size: float | None = None  # unknown until a step brings the real parameters
+        self._cost_unit: float | None = None  # unknown until a step brings the real parameters
 
     def __reduce__(self) -> tuple:
         """Solvers cannot be copied, so a copy builds its own."""
@@ -62,7 +62,7 @@ class QPRoute:
     def solve(self, p: Array) -> Attempt:
         """Scale anew if the cost has changed its size, or if the present units fail."""
         qp = self._problem(p)
-        if self._cost_size is None or self._cost_has_drifted(qp):
+        if self._cost_unit is None or self._cost_has_drifted(qp):
             self._rescale(qp)
         attempt = self._solve(qp)
         return self._solve(qp) if not attempt.solution and self._rescale(qp) else attempt
@@ -124,26 +124,23 @@ class QPRoute:
         if not (qp.is_finite() and is_convex(qp.H)):
             return False
         units = scaling(qp, self._bounds, self._layout)
-        changed = not units.is_near(self._first.scaling)
+        # A state's unit follows its present value, which may be small by chance.
+        of_states = np.append(self._layout.states, self._layout.dynamics(self._bounds))
+        changed = not units.is_near(self._first.scaling, loosely=of_states)
         if changed:
             try:
                 self._prepare(qp, units)
             except SolverUnavailable:  # another form may be too large for a licence
                 changed = False
-        self._cost_size = self._size_of_cost(qp)
+        self._cost_unit = cost_unit(qp, self._first.scaling.units, self._layout)
         return changed
-
-    def _size_of_cost(self, qp: QP) -> float:
-        units, cost = self._first.scaling
-        own = units[: len(qp.q)]
-        return cost_size(qp.H.diagonal() * own**2 / cost, qp.q * own / cost, self._layout)
 
     def _cost_has_drifted(self, qp: QP) -> bool:
         if not (self._problem.cost_varies or self._problem.q_varies.any()):
             return False
-        assert self._cost_size is not None
-        ratio = self._size_of_cost(qp) / self._cost_size
-        return ratio > _COST_DRIFT or ratio < 1 / _COST_DRIFT
+        assert self._cost_unit is not None
+        ratio = cost_unit(qp, self._first.scaling.units, self._layout) / self._cost_unit
+        return not 1 / _COST_DRIFT < ratio < _COST_DRIFT
 
 
 def _is_whole(attempt: Attempt) -> bool:

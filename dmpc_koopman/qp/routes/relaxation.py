@@ -1,5 +1,6 @@
 """Making an infeasible problem feasible by moving its limits as little as possible."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from dmpc_koopman.qp.solvers.base import Bounds, Structure
 # Where the solver fails on the widened problem too, any least violating plan has to do.
 COST_IGNORED = "the cost was ignored"
 
+_SOLVER_ERROR = 4
 _LEAST_WEIGHT = 1e-4
 _ROOM = 1e-6  # so that the feasible set is more than a point
 _ABSOLUTE, _RELATIVE = 1e-5, 1e-6  # a limit that is missed by less counts as met
@@ -28,13 +30,16 @@ def least_violation(
     give = sparse.eye_array(len(elastic), format="csc")[:, np.flatnonzero(elastic)]
     rows = sparse.hstack([sparse.vstack([sparse.eye_array(n), sparse.csr_array(M)]), give, -give])
     weights = np.maximum(units[elastic] / units[elastic].max(initial=0), _LEAST_WEIGHT)
-    result = optimize.milp(
+    limit = {"time_limit": structure.time_limit} if structure.time_limit else {}
+    solve = partial(
+        optimize.milp,
         np.concatenate([np.zeros(n), weights, weights]),
         constraints=optimize.LinearConstraint(rows.tocsr()[hard], *(b[hard] for b in bounds)),
         bounds=optimize.Bounds(np.repeat([-np.inf, 0], [n, 2 * count]), np.inf),
         integrality=np.concatenate([structure.integers, np.zeros(2 * count)]),
-        options={"time_limit": structure.time_limit} if structure.time_limit else None,
     )
+    if (result := solve(options=limit)).status == _SOLVER_ERROR:  # on a long chain of states
+        result = solve(options={**limit, "presolve": False})
     return result.x[:n] if result.success else None
 
 

@@ -9,9 +9,9 @@ import casadi as ca
 from dmpc_koopman._common import suggestion
 from dmpc_koopman.qp.solvers.base import Solver, Structure
 from dmpc_koopman.qp.solvers.conic import Conic, QpOases
+from dmpc_koopman.qp.solvers.daqp_screened import plain_or_screened
 from dmpc_koopman.qp.solvers.gurobi import Gurobipy, through_casadi
 from dmpc_koopman.qp.solvers.piqp import own_or_casadi
-from dmpc_koopman.qp.solvers.screened import daqp
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ def _conic(name: str, **traits: bool) -> Backend:
 
 
 BACKENDS = {
-    "daqp": Backend(daqp, soft=True, sparse_stand_in="piqp"),
+    "daqp": Backend(plain_or_screened, soft=True, sparse_stand_in="piqp"),
     "piqp": Backend(own_or_casadi, prefers_sparse=True, multistage=True),
     "osqp": _conic("osqp"),
     "qpoases": Backend(QpOases),

@@ -49,6 +49,7 @@ class Structure:
     prices: Array  # for each unit above an upper limit, ordered like Bounds; inf where it is hard
     equalities: Mask  # ordered like Bounds
     integers: Mask
+    slacks: Mask
     varies: bool = False  # whether the matrices' values may change between solves
     staged: bool = False  # whether each step's variables meet only those of the next
     time_limit: float | None = None
