@@ -72,7 +72,7 @@ def _read(table: dict[str, Any], info: ValidationInfo) -> dict[str, Any]:
     if "column" not in options or not isinstance(scale, Real):
         raise ValueError("a schedule from a file needs its column, and may have a number as scale")
     try:
-        times, values = read_series(path, **options)
+        times, values, *_ = read_series(path, **options)
     except OSError as error:
         raise ValueError(f"cannot read {path}: {error.strerror or error}") from error
     return {"times": times.tolist(), "values": (values * float(scale)).tolist(), "period": period}

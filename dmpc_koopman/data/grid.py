@@ -2,10 +2,12 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from datetime import datetime
 
 import numpy as np
 
 from dmpc_koopman._common import Array
+from dmpc_koopman.data.log import later
 from dmpc_koopman.data.options import MAX_GRID_ROWS, MAX_VALUES, ReadOptions
 from dmpc_koopman.data.recording import Recording, Signal
 from dmpc_koopman.data.table import counted
@@ -19,6 +21,7 @@ class Grid:
     step: float
     values: dict[str, Array]
     gaps: list[tuple[float, float]]  # seconds from the start, of the samples before and after
+    start: datetime | None
 
 
 def on_grid(recording: Recording, held: Collection[str], options: ReadOptions) -> Grid:
@@ -53,7 +56,8 @@ def on_grid(recording: Recording, held: Collection[str], options: ReadOptions) -
             f"put {len(recording.alive)} logged times on {len(times)} steps of {step:g} s "
             "(inputs held, outputs interpolated)"
         )
-    return Grid(step, values, [(start, end) for start, end in (gaps - times[0]).tolist()])
+    spans = [(start, end) for start, end in (gaps - times[0]).tolist()]
+    return Grid(step, values, spans, later(recording.origin, times[0]))
 
 
 def _only_gaps(recording: Recording, times: Array, step: float, gaps: Array) -> bool:

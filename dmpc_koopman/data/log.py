@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
@@ -12,12 +13,22 @@ class LogWarning(UserWarning):
     """Something in a log was dropped, guessed or set missing."""
 
 
+def later(start: datetime | None, seconds: float) -> datetime | None:
+    """The date after this much elapsed time, also across a change to or from daylight saving."""
+    if start is None:
+        return None
+    elapsed = timedelta(seconds=float(seconds))
+    if start.tzinfo is None:
+        return start + elapsed
+    return (start.astimezone(UTC) + elapsed).astimezone(start.tzinfo)
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Log:
     """Inputs ``u`` and outputs ``y`` as (samples, signals) arrays in physical units.
 
     ``y[k]`` is measured before ``u[k]`` acts, and ``u[k]`` holds for ``sample_time`` seconds.
-    A missing sample is NaN.
+    A missing sample is NaN. ``start`` is the date and time of the first sample, if it is known.
 
     >>> log = Log(u=[0, 1, 1, 1], y=[20, 20, 21, 22], sample_time=1, outputs=["T"])
     >>> log.resample(2)
@@ -31,6 +42,7 @@ class Log:
     outputs: Sequence[str] = ()
     units: Mapping[str, str] = field(default_factory=dict)
     name: str = ""
+    start: datetime | None = None
 
     def __post_init__(self) -> None:
         for signals, role in (("u", "inputs"), ("y", "outputs")):
@@ -47,6 +59,8 @@ class Log:
         object.__setattr__(self, "sample_time", float(self.sample_time))
         object.__setattr__(self, "units", dict(self.units))
 
+        if not isinstance(self.start, datetime | None):
+            raise ValueError(f"start must be a datetime or None, not {self.start!r}")
         if len(self.u) != len(self.y):
             raise ValueError(f"u has {len(self.u)} samples, but y has {len(self.y)}")
         if not 0 < self.sample_time < np.inf:
@@ -62,7 +76,8 @@ class Log:
         """A stretch of the log, such as ``log[:600]``."""
         if not isinstance(rows, slice) or rows.step not in (None, 1):
             raise TypeError("a log takes a plain slice such as log[:600]; see resample() for steps")
-        return replace(self, u=self.u[rows], y=self.y[rows])
+        start = later(self.start, rows.indices(len(self))[0] * self.sample_time)
+        return replace(self, u=self.u[rows], y=self.y[rows], start=start)
 
     def __repr__(self) -> str:
         return (

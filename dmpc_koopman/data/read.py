@@ -3,16 +3,26 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from datetime import datetime
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.data.formats import Source, source_name
 from dmpc_koopman.data.grid import on_grid
-from dmpc_koopman.data.log import Log, LogWarning
+from dmpc_koopman.data.log import Log, LogWarning, later
 from dmpc_koopman.data.options import read_options
 from dmpc_koopman.data.recording import Recording, record
+
+
+class Series(NamedTuple):
+    """One column of a file, at its own times."""
+
+    times: Array  # seconds from the first row
+    values: Array
+    start: datetime | None  # the date of the first row, if the file has dates with a year
+    unit: str
 
 
 def read_log(
@@ -45,11 +55,18 @@ def read_log(
     u, y = (np.column_stack([grid.values.pop(key) for key in keys]) for keys in (inputs, outputs))
     _warn(name, recording.notes)
     return Log(
-        u=u, y=y, sample_time=grid.step, inputs=inputs, outputs=outputs, units=units, name=name
+        u=u,
+        y=y,
+        sample_time=grid.step,
+        inputs=inputs,
+        outputs=outputs,
+        units=units,
+        name=name,
+        start=grid.start,
     )
 
 
-def read_series(source: Source, column: str, **options: Any) -> tuple[Array, Array]:
+def read_series(source: Source, column: str, **options: Any) -> Series:
     """Seconds from the first row and the values of one column, such as a tariff; not gridded.
 
     A row without a value is left out, and counted in a ``LogWarning``.
@@ -62,7 +79,9 @@ def read_series(source: Source, column: str, **options: Any) -> tuple[Array, Arr
     _warn(name, recording.notes)
     signal = recording.signals[column]
     known = np.isfinite(signal.values)
-    return signal.times[known] - recording.alive[0], signal.values[known]
+    first = recording.alive[0]
+    start = later(recording.origin, first)
+    return Series(signal.times[known] - first, signal.values[known], start, signal.unit)
 
 
 def as_names(names: Sequence[str]) -> list[str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 
 import numpy as np
 import pyarrow as pa
@@ -47,6 +48,7 @@ class Recording:
     corrupt: Array = field(default_factory=lambda: np.empty(0))  # about when a line was lost
     time_columns: list[str] = field(default_factory=list)
     timed: bool = True
+    origin: datetime | None = None  # the date at time zero
     ignored: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -106,7 +108,7 @@ def _seconds(recording: Recording, numbers: Numbers, groups: Array, form: LongFo
     table.note_rows(corrupt, "corrupt, and so missing")
     if recording.time_columns:
         seconds = read_seconds(recording.time_columns, numbers, groups)
-        known = np.isfinite(seconds)
+        known, recording.origin = np.isfinite(seconds), table.origin
         table.note_rows(~known & ~empty & ~corrupt, "without a readable time dropped")
         if form is None:
             lost = np.flatnonzero(~known & ~empty)

@@ -1,7 +1,7 @@
 """Timestamps to seconds: the order of day and month, time zones and daylight saving."""
 
 import re
-from datetime import date
+from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
@@ -88,12 +88,29 @@ def stamp_seconds(cells: Cells, table: Table, options: ReadOptions, groups: Arra
         return local
     if np.isfinite(offsets[known]).mean() > 0.5:
         shift = offsets[known]
+        first = timedelta(seconds=shift[np.nanargmin(local[known] - shift)])
+        zone = named_zone(options.timezone) or timezone(first)
     else:
         shift = _clock_changes(local[known], groups[known], table, options.timezone)
+        zone = named_zone(options.timezone)
     # Seconds since 1970 have too few digits left for fractions, so these are added last.
     whole = np.round(local[known] - clock[known]) - shift
     local[known] = whole - np.nanmin(whole) + clock[known]
+    table.origin = moment(np.nanmin(whole), zone)
     return local
+
+
+def moment(seconds: float, zone: tzinfo | None) -> datetime:
+    """The date at these seconds since 1970: of UTC if there is a zone, or else of local time."""
+    utc = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=float(seconds))
+    return utc.astimezone(zone) if zone else utc.replace(tzinfo=None)
+
+
+def named_zone(name: str | None) -> tzinfo | None:
+    try:
+        return None if name is None else ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError(f"timezone {name!r} is unknown; name one like 'Europe/Berlin'") from None
 
 
 def _clock(parts: Cells) -> Array:
@@ -157,12 +174,7 @@ def _clock_changes(local: Array, groups: Array, table: Table, timezone: str | No
         return _clock_changes(local[::-1], groups[::-1], table, timezone)[::-1]
     if timezone is None:
         return _evident_changes(local, groups, table)
-    try:
-        zone = ZoneInfo(timezone)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise ValueError(
-            f"timezone {timezone!r} is unknown; name one like 'Europe/Berlin'"
-        ) from None
+    zone = named_zone(timezone)
     stamps = pd.DatetimeIndex(local.astype("datetime64[s]"))
     twice = stamps.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward").isna()
     summer = ~_second_pass(local, groups, twice)

@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -29,6 +30,7 @@ class Table:
     units: dict[str, str] = field(default_factory=dict)
     lines: NDArray[np.int64] | None = None  # where each row stands in a text file or sheet
     sample_time: float | None = None  # if the file states it
+    origin: datetime | None = None  # the date at zero seconds, once the times have been read
     separator: str = ""
     marks: set[str] = field(default_factory=set)  # the decimal marks that its columns show
     notes: list[str] = field(default_factory=list)

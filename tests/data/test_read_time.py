@@ -167,7 +167,7 @@ def test_tags_at_different_rates_with_an_outage(read):
 )
 def test_series(tmp_path, text, hours, prices):
     (tmp_path / "tariff.csv").write_text(text)
-    seconds, values = read_series(tmp_path / "tariff.csv", "price")
+    seconds, values, *_ = read_series(tmp_path / "tariff.csv", "price")
     assert ((seconds / 3600).tolist(), values.tolist()) == (hours, prices)
 
 
