@@ -88,7 +88,7 @@ def stamp_seconds(cells: Cells, table: Table, options: ReadOptions, groups: Arra
         return local
     if np.isfinite(offsets[known]).mean() > 0.5:
         shift = offsets[known]
-        first = timedelta(seconds=shift[np.nanargmin(local[known] - shift)])
+        first = timedelta(seconds=float(shift[np.nanargmin(local[known] - shift)]))
         zone = named_zone(options.timezone) or timezone(first)
     else:
         shift = _clock_changes(local[known], groups[known], table, options.timezone)
