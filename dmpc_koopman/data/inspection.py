@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.data.formats import Source
-from dmpc_koopman.data.grid import on_grid
+from dmpc_koopman.data.formats.source import Source
 from dmpc_koopman.data.options import read_options
 from dmpc_koopman.data.read import as_names, naming
-from dmpc_koopman.data.recording import Signal, record
+from dmpc_koopman.data.signals.grid import on_grid
+from dmpc_koopman.data.signals.recording import Signal, record
 
 _INPUT = re.compile(
     r"^(u|mv)(\b|[\d_]|Est|Val)|^[hq]\d+$|input|heater|valve|pump|command|pwm|drehzahl|\.op$", re.I

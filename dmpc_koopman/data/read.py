@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.data.formats import Source, source_name
-from dmpc_koopman.data.grid import on_grid
+from dmpc_koopman.data.formats.source import Source, source_name
 from dmpc_koopman.data.log import Log, LogWarning, later
 from dmpc_koopman.data.options import read_options
-from dmpc_koopman.data.recording import Recording, record
+from dmpc_koopman.data.signals.grid import on_grid
+from dmpc_koopman.data.signals.recording import Recording, record
 
 
 class Series(NamedTuple):

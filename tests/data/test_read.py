@@ -12,7 +12,7 @@ import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dmpc_koopman as dk
-from dmpc_koopman.data import formats, layout
+from dmpc_koopman.data.formats import header, source
 from dmpc_koopman.data.log import LogWarning
 from dmpc_koopman.data.options import ReadOptions
 
@@ -27,8 +27,8 @@ GERMAN = CSV.replace(",", ";").replace(".", ",")
 HEADER, BODY = CSV.split("\n", 1)
 
 
-def read(source, **options):
-    return dk.read_log(source, ["Flow"], ["Temp"], **options)
+def read(given, **options):
+    return dk.read_log(given, ["Flow"], ["Temp"], **options)
 
 
 def check(log):
@@ -91,7 +91,7 @@ def test_layouts(saved, name):
 
 @pytest.mark.parametrize("text", [CSV, GERMAN], ids=["points", "commas"])
 def test_a_file_read_in_many_pieces(saved, monkeypatch, text):
-    monkeypatch.setattr(layout, "_CHUNK", 12)
+    monkeypatch.setattr(header, "_CHUNK", 12)
     check(read(saved(text)))
     log = read(saved(re.sub(r"-5.59\n", "Bad\n", text)))
     assert_array_equal(log.y[:, 0], np.where(T == 300, np.nan, Y))
@@ -111,8 +111,8 @@ def test_excel_parquet_and_frames(tmp_path):
         stamped.to_excel(book, sheet_name="Data", index=False, startrow=2, startcol=1)
     stamped.set_index("time").tz_localize("Asia/Tokyo").to_parquet(tmp_path / "log.parquet")
     elapsed = FRAME.drop(columns="time").set_index(pd.to_timedelta(T, "s"))
-    for source in (tmp_path / "log.xlsx", tmp_path / "log.parquet", FRAME, stamped, elapsed):
-        check(read(source))
+    for given in (tmp_path / "log.xlsx", tmp_path / "log.parquet", FRAME, stamped, elapsed):
+        check(read(given))
     with pytest.raises(ValueError, match="did you mean 'Data'"):
         read(tmp_path / "log.xlsx", sheet="Date")
 
@@ -131,8 +131,8 @@ def test_matlab(tmp_path):
     files = {"Flow": tmp_path / "one_a.mat", "Temp": tmp_path / "one_b.mat"}
     scipy.io.savemat(files["Flow"], {"Flow": U.reshape(1, 1, -1)})
     scipy.io.savemat(files["Temp"], {"Temp": Y})
-    for source in (files, list(files.values()), tmp_path / "one_*.mat"):
-        check(read(source, sample_time=10))
+    for given in (files, list(files.values()), tmp_path / "one_*.mat"):
+        check(read(given, sample_time=10))
     scipy.io.savemat(files["Temp"], {"x": Y[1:]})
     with pytest.raises(ValueError, match="Flow has 40, Temp has 39"):
         read(files, sample_time=10)
@@ -204,10 +204,10 @@ def test_wrong_arguments(tmp_path):
 
 def test_size_limits(tmp_path, monkeypatch):
     with (tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(formats.MAX_FILE_BYTES + 1)
+        file.truncate(source.MAX_FILE_BYTES + 1)
     with pytest.raises(ValueError, match="over the limit"):
         read(tmp_path / "huge.csv")
-    monkeypatch.setattr(formats, "MAX_WORKBOOK_BYTES", 10_000)
+    monkeypatch.setattr(source, "MAX_WORKBOOK_BYTES", 10_000)
     with zipfile.ZipFile(tmp_path / "log.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/workbook.xml", " " * 20_000)
     with pytest.raises(ValueError, match="unpacked"):

@@ -13,11 +13,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dmpc_koopman._common import PathLike, suggestion
-from dmpc_koopman.data.layout import JOINT, tabulate
-from dmpc_koopman.data.matlab import read_matlab
+from dmpc_koopman.data.formats.header import JOINT, tabulate
+from dmpc_koopman.data.formats.matlab import read_matlab
+from dmpc_koopman.data.formats.text import read_text
 from dmpc_koopman.data.options import MAX_FILE_BYTES, MAX_WORKBOOK_BYTES, ReadOptions
-from dmpc_koopman.data.table import Cells, Table, check_size, named
-from dmpc_koopman.data.text import read_text
+from dmpc_koopman.data.table.columns import Cells, Table, check_size, named
 
 Source: TypeAlias = PathLike | pd.DataFrame | Sequence[PathLike] | Mapping[str, PathLike]
 

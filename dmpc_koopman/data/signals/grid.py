@@ -9,8 +9,8 @@ import numpy as np
 from dmpc_koopman._common import Array
 from dmpc_koopman.data.log import later
 from dmpc_koopman.data.options import MAX_GRID_ROWS, MAX_VALUES, ReadOptions
-from dmpc_koopman.data.recording import Recording, Signal
-from dmpc_koopman.data.table import counted
+from dmpc_koopman.data.signals.recording import Recording, Signal
+from dmpc_koopman.data.table.columns import counted
 
 _SNAP = 0.02  # of a step: times this close to the grid were only rounded
 _LONG = 5  # a gap of more usual intervals than this is not bridged

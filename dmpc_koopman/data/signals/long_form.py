@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dmpc_koopman.data.cells import Numbers, matches
 from dmpc_koopman.data.options import ReadOptions
-from dmpc_koopman.data.table import CORRUPT, Mask, Table, find, flags, is_text, some, tidy
+from dmpc_koopman.data.table.columns import CORRUPT, Mask, Table, find, flags, is_text, some, tidy
+from dmpc_koopman.data.table.numbers import Numbers, matches
 
 _MAX_TAGS = 10_000
 _TAG = r"(var|tag|point|item|signal|sensor|channel)(name|id)?|variable|name|parameter"

@@ -9,11 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.data.cells import Numbers
-from dmpc_koopman.data.formats import Source, open_table
-from dmpc_koopman.data.long_form import LongForm, good_rows, long_form, tags
+from dmpc_koopman.data.formats.source import Source, open_table
 from dmpc_koopman.data.options import ReadOptions
-from dmpc_koopman.data.table import (
+from dmpc_koopman.data.signals.long_form import LongForm, good_rows, long_form, tags
+from dmpc_koopman.data.table.columns import (
     CORRUPT,
     Cells,
     Mask,
@@ -26,7 +25,8 @@ from dmpc_koopman.data.table import (
     some,
     split_unit,
 )
-from dmpc_koopman.data.times import read_seconds, time_columns
+from dmpc_koopman.data.table.numbers import Numbers
+from dmpc_koopman.data.time.column import read_seconds, time_columns
 
 
 @dataclass(frozen=True)

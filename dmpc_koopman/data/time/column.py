@@ -8,10 +8,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.data.cells import Numbers
 from dmpc_koopman.data.options import ReadOptions
-from dmpc_koopman.data.stamps import DAY, HOUR, stamp_kind, stamp_seconds
-from dmpc_koopman.data.table import Cells, Table, find, is_text, some
+from dmpc_koopman.data.table.columns import Cells, Table, find, is_text, some
+from dmpc_koopman.data.table.numbers import Numbers
+from dmpc_koopman.data.time.timestamps import DAY, HOUR, stamp_kind, stamp_seconds
 
 _SECONDS = {"ms": 1e-3, "s": 1, "min": 60, "h": HOUR, "d": DAY, "excel": DAY}
 _UNITS = {

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.data.options import ReadOptions
-from dmpc_koopman.data.table import Cells, Mask, Table, flags, some
+from dmpc_koopman.data.table.columns import Cells, Mask, Table, flags, some
 
 HOUR, DAY = 3600, 86400
 _STAMP = (

@@ -10,9 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dmpc_koopman.data.cells import evident_mark
 from dmpc_koopman.data.options import ReadOptions
-from dmpc_koopman.data.table import (
+from dmpc_koopman.data.table.columns import (
     CORRUPT,
     Cells,
     Table,
@@ -24,7 +23,8 @@ from dmpc_koopman.data.table import (
     split_unit,
     tidy,
 )
-from dmpc_koopman.data.times import is_time_name
+from dmpc_koopman.data.table.numbers import evident_mark
+from dmpc_koopman.data.time.column import is_time_name
 
 Row = tuple[int, str]  # a line number, and the cells joined by JOINT
 

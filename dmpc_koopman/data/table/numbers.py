@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.data.options import ReadOptions
-from dmpc_koopman.data.table import CORRUPT, Cells, Mask, Table, flags, is_text, some
+from dmpc_koopman.data.table.columns import CORRUPT, Cells, Mask, Table, flags, is_text, some
 
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _GROUPED = r"^[-+]?[1-9]\d{0,2}(%s\d{3})+(%s\d*)?$"

@@ -13,7 +13,7 @@ import scipy.io
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.data.options import ReadOptions
-from dmpc_koopman.data.table import Table, check_size, named
+from dmpc_koopman.data.table.columns import Table, check_size, named
 
 
 def read_matlab(

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import charset_normalizer
 
-from dmpc_koopman.data.layout import HEAD, JOINT, Row, is_datum, tabulate
+from dmpc_koopman.data.formats.header import HEAD, JOINT, Row, is_datum, tabulate
 from dmpc_koopman.data.options import ReadOptions
-from dmpc_koopman.data.table import CORRUPT, Table
+from dmpc_koopman.data.table.columns import CORRUPT, Table
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

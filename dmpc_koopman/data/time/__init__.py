@@ -1,0 +1,1 @@
+"""The time of each row: the time column, timestamps, time zones and daylight saving."""
