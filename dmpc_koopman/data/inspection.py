@@ -3,16 +3,19 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.data.formats.source import Source
+from dmpc_koopman.data.log import later
 from dmpc_koopman.data.options import read_options
 from dmpc_koopman.data.read import as_names, naming
 from dmpc_koopman.data.signals.grid import on_grid
-from dmpc_koopman.data.signals.recording import Signal, record
+from dmpc_koopman.data.signals.recording import record
+from dmpc_koopman.data.signals.signal import Signal
 
 _INPUT = re.compile(
     r"^(u|mv)(\b|[\d_]|Est|Val)|^[hq]\d+$|input|heater|valve|pump|command|pwm|drehzahl|\.op$", re.I
@@ -47,8 +50,11 @@ class Inspection:
     rows: int
     step: float | None
     duration: float | None
+    start: datetime | None  # of the first sample, if the file has dates
+    end: datetime | None
     gaps: list[tuple[float, float]]  # start and end
     inputs: list[str]
+    disturbances: list[str]
     outputs: list[str]
     guessed: bool  # inputs or outputs are a guess from names and shapes, to be checked
     suggested_multiple: int  # of the step
@@ -56,22 +62,34 @@ class Inspection:
     warnings: list[str]  # about the signals
     notes: list[str]  # what reading dropped, guessed or set missing
 
+    def role(self, name: str) -> str:
+        """ "input", "disturbance", "output" or "", with a question mark if it is a guess."""
+        role = _role_of(self.inputs, self.disturbances, self.outputs).get(name, "")
+        return role + "?" * (self.guessed and role in ("input", "output"))
+
 
 def inspect_log(
-    source: Source, inputs: Sequence[str] = (), outputs: Sequence[str] = (), **options: Any
+    source: Source,
+    inputs: Sequence[str] = (),
+    outputs: Sequence[str] = (),
+    *,
+    disturbances: Sequence[str] = (),
+    **options: Any,
 ) -> Inspection:
     """Describe every numeric column. Inputs and outputs that are not given are guessed."""
     settings = read_options(options)
-    inputs, outputs = as_names(inputs), as_names(outputs)
+    inputs, outputs, disturbances = map(as_names, (inputs, outputs, disturbances))
     guessed = not (inputs and outputs)
     with naming(source) as name:
-        recording = record(source, settings, [*inputs, *outputs], everything=True)
+        recording = record(source, settings, [*inputs, *disturbances, *outputs], everything=True)
         if not recording.signals:
             raise ValueError("no column holds numbers; check separator and decimal")
-        inputs, outputs = _roles(recording.signals, inputs, outputs)
+        inputs, outputs, disturbances = map(recording.whole, (inputs, outputs, disturbances))
+        others = {key: x for key, x in recording.signals.items() if key not in disturbances}
+        inputs, outputs = _roles(others, inputs, outputs)
         units = {key: signal.unit for key, signal in recording.signals.items()}
         stepped = [key for key, signal in recording.signals.items() if _stepped(signal.values)]
-        grid = on_grid(recording, {*inputs, *stepped} - {*outputs}, settings)
+        grid = on_grid(recording, {*inputs, *disturbances, *stepped} - {*outputs}, settings)
     values, step = grid.values, grid.step if recording.timed else None
     rows = len(next(iter(values.values())))
     multiple = _multiple([values[key] for key in outputs], [values[key] for key in inputs], rows)
@@ -83,13 +101,19 @@ def inspect_log(
         rows=rows,
         step=step,
         duration=step and step * (rows - 1),
+        start=grid.start,
+        end=later(grid.start, grid.step * (rows - 1)),
         gaps=grid.gaps,
         inputs=inputs,
+        disturbances=disturbances,
         outputs=outputs,
         guessed=guessed,
         suggested_multiple=multiple,
         suggested_sample_time=step and float(f"{step * multiple:.12g}"),
-        warnings=[*_weak(values, inputs, outputs, guessed), *_collinear(values, inputs)],
+        warnings=[
+            *_weak(values, _role_of(inputs, disturbances, outputs), guessed),
+            *_collinear(values, inputs + disturbances),
+        ],
         notes=recording.notes,
     )
 
@@ -146,14 +170,17 @@ def _roles(
     return inputs, outputs or [name for name in rest if _OUTPUT.search(name)] or rest
 
 
-def _weak(
-    values: dict[str, Array], inputs: list[str], outputs: list[str], guessed: bool
-) -> Iterator[str]:
-    others = (name for name in values if name not in inputs + outputs)
+def _role_of(inputs: list[str], disturbances: list[str], outputs: list[str]) -> dict[str, str]:
+    roles = {"input": inputs, "disturbance": disturbances, "output": outputs}
+    return {name: role for role, names in roles.items() for name in names}
+
+
+def _weak(values: dict[str, Array], roles: dict[str, str], guessed: bool) -> Iterator[str]:
+    others = (name for name in values if name not in roles)
     if guessed and (constant := [name for name in others if len(_moves(values[name])) == 0]):
         yield f"constant, so of no use as input or output: {', '.join(constant)}"
-    for name in inputs + outputs:
-        role, known = "input" if name in inputs else "output", _known(values[name])
+    for name, role in roles.items():
+        known = _known(values[name])
         moves = abs(_moves(known))
         if len(known) < 0.8 * len(values[name]):
             yield f"{role} {name} is missing in {1 - len(known) / len(values[name]):.0%} of the log"

@@ -50,6 +50,7 @@ def read_log(
             raise ValueError("name at least one input and one output")
         recording = record(source, settings, [*inputs, *outputs])
         _require_time(recording)
+        inputs, outputs = recording.whole(inputs), recording.whole(outputs)
         units = {key: signal.unit for key, signal in recording.signals.items() if signal.unit}
         grid = on_grid(recording, inputs, settings)
     u, y = (np.column_stack([grid.values.pop(key) for key in keys]) for keys in (inputs, outputs))

@@ -1,8 +1,11 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.signal import lfilter
 
+from dmpc_koopman.cli.logs import inspect
 from dmpc_koopman.data.inspection import inspect_log
 
 
@@ -53,3 +56,17 @@ def test_the_roles_in_a_measured_step_test(data):
     found = inspect_log(data / "pasteuriser/run2.csv")
     assert (found.inputs, found.outputs) == (["u1", "u2", "u3"], ["T1", "T2", "T3"])
     assert found.warnings == []
+
+
+def test_the_command_takes_disturbances_and_prints_dates(tmp_path, capsys):
+    frame = plant(rows=300).assign(time=pd.date_range("2025-01-13", periods=300, freq="15min"))
+    frame.drop(range(100, 120)).to_csv(tmp_path / "log.csv", index=False)
+    arguments = {"log": tmp_path / "log.csv", "disturbances": ["b"], "plot": tmp_path / "log.png"}
+    inspect(**arguments)
+    printed = capsys.readouterr().out
+    assert "300 samples 15 min apart, 3 d 3 h\nFrom 2025-01-13 00:00 to 2025-01-16 02:45" in printed
+    assert "5 h 15 min, from 2025-01-14 00:45 to 2025-01-14 06:00" in printed
+    inspect(**arguments, json=True)
+    found = json.loads(capsys.readouterr().out)
+    assert (found["inputs"], found["disturbances"], found["outputs"]) == (["a"], ["b"], ["c"])
+    assert (found["start"], found["step"]) == ("2025-01-13T00:00:00", 900)

@@ -12,7 +12,7 @@ import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dmpc_koopman as dk
-from dmpc_koopman.data.formats import header, source
+from dmpc_koopman.data.formats import excel, header, source
 from dmpc_koopman.data.log import LogWarning
 from dmpc_koopman.data.options import ReadOptions
 
@@ -207,7 +207,7 @@ def test_size_limits(tmp_path, monkeypatch):
         file.truncate(source.MAX_FILE_BYTES + 1)
     with pytest.raises(ValueError, match="over the limit"):
         read(tmp_path / "huge.csv")
-    monkeypatch.setattr(source, "MAX_WORKBOOK_BYTES", 10_000)
+    monkeypatch.setattr(excel, "MAX_WORKBOOK_BYTES", 10_000)
     with zipfile.ZipFile(tmp_path / "log.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/workbook.xml", " " * 20_000)
     with pytest.raises(ValueError, match="unpacked"):

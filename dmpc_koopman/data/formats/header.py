@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain, dropwhile, islice
+from itertools import chain, islice
 
 import numpy as np
 import pyarrow as pa
@@ -20,9 +20,8 @@ from dmpc_koopman.data.table.columns import (
     is_text,
     named,
     some,
-    split_unit,
-    tidy,
 )
+from dmpc_koopman.data.table.names import split_unit, tidy
 from dmpc_koopman.data.table.numbers import evident_mark
 from dmpc_koopman.data.time.column import is_time_name
 
@@ -37,9 +36,12 @@ _DATUM = re.compile(
     r"|\d{1,4}([-./]\d\d?[-./]\d{1,4}|:\d\d?)"  # a date or a time
     r"([T :.,+-][\d T:.,+\u202f-]*)?([AP]M|Z|[A-Z]{1,3}T|UTC)?"
     r"|(\w{3,9},? )?(\d\d?[- ][a-z]{3,9}[- ]|[a-z]{3,9} \d\d?,? )\d{2,4}([ ,][\d :.]*([AP]M)?)?"
+    r"|\d\d/\d\d +\d\d:\d\d:\d\d"  # without a year
+    r"|\d[\d./-]+[ T][\d:]+( \(\w+\))? - \d[\d./: T-]+( \(\w+\))?"  # a period
     r"|nan|bad|true|false",
     re.IGNORECASE,
 )
+_CLOCK = re.compile(r"\d:\d\d")
 _UNIT = re.compile(
     r"[\[(].*[\])]|.*[°%/³²].*|-+|deg ?[CF]?|[kmMµc]?([smgVAWJKNlL]|Wh|Pa|Hz|bar[ag]?)|[CFh]"
     r"|sec|seconds|min|minutes|hours|rpm|ppm|psi[ag]?|gpm|cfm|pct|percent|units?|hh:mm.*|TS"
@@ -61,10 +63,9 @@ def is_datum(cell: str) -> bool:
 
 
 def tabulate(
-    rows: Iterable[Row], table: Table, options: ReadOptions, wanted: Sequence[str]
+    rows: Iterator[Row], table: Table, options: ReadOptions, wanted: Sequence[str]
 ) -> Table:
     """Fill ``table`` from rows. The ``wanted`` names help to tell the header from a title."""
-    rows = dropwhile(lambda row: row[0] <= options.skip_rows, rows)
     head = list(islice(rows, HEAD))
     layout = _layout([text for _, text in head], wanted)
     if layout.header is None and len(options.columns or ()) == head[-1][1].count(JOINT) + 1:
@@ -73,7 +74,18 @@ def tabulate(
     if titles := len(above) - (layout.header is not None) - bool(layout.units):
         table.notes.append(f"skipped {counted(titles, 'line')} of text above the data")
 
-    body = _even(chain(head[layout.start :], rows), layout, table)
+    return _filled(chain(head[layout.start :], rows), layout, table, options)
+
+
+def tabulate_below(
+    labels: list[str], rows: Iterable[Row], shortest: int, table: Table, options: ReadOptions
+) -> Table:
+    """Fill ``table`` from the rows below a known header. Under ``shortest`` cells is corrupt."""
+    return _filled(rows, _Layout(labels, [], JOINT.join(labels), 0, shortest), table, options)
+
+
+def _filled(rows: Iterable[Row], layout: _Layout, table: Table, options: ReadOptions) -> Table:
+    body = _even(rows, layout, table)
     labels = named(layout.labels, options.columns)
     table.fill(labels, _columns(body, len(labels), table, options.decimal))
     for name, unit in zip(table.columns, layout.units, strict=False):
@@ -99,6 +111,8 @@ def _columns(rows: Iterator[Row], width: int, table: Table, decimal: str | None)
             if not column:
                 marks.append(evident_mark(some(part, 50)))
             column.append(_doubles(part, marks[i], decimal) if column else part)
+    if not lines:
+        raise ValueError("there are no rows of data")
     table.lines, table.marks = np.concatenate(lines), {mark for mark in marks if mark}
     return [_joined(parts, mark, decimal) for parts, mark in zip(columns, marks, strict=True)]
 
@@ -147,6 +161,12 @@ def _layout(head: list[str], wanted: Sequence[str]) -> _Layout:
     def is_data(row: list[str]) -> bool:
         return numeric[0] < len(row) and is_datum(row[numeric[0]])
 
+    stamped = [i for i in numeric if all(_CLOCK.search(row[i]) for row in body)]
+
+    def is_stamped(row: list[str]) -> bool:
+        """Such a row is no header, even if its value is a word such as "on"."""
+        return any(i < len(row) and is_datum(row[i]) and _CLOCK.search(row[i]) for i in stamped)
+
     most = max(counts(row)[0] for row in body)
     solid = next(
         i for i, row in enumerate(rows) if is_data(row) * counts(row)[0] >= most or row in body
@@ -154,7 +174,9 @@ def _layout(head: list[str], wanted: Sequence[str]) -> _Layout:
     candidates = [
         i
         for i, row in enumerate(rows[:solid])
-        if not is_data(row) and counts(row)[1] and sum(counts(row)) > (len(numeric) - 1) / 2
+        if not (is_data(row) or is_stamped(row))
+        and counts(row)[1]
+        and sum(counts(row)) > (len(numeric) - 1) / 2
     ]
     header = max(candidates, key=lambda i: (*_merit(rows[i], wanted, used), i), default=None)
     below = 0 if header is None else header + 1

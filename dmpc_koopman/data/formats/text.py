@@ -1,4 +1,4 @@
-"""Text files: their encoding and separator, and LabVIEW's header blocks."""
+"""Text files: their encoding, separator and quotes."""
 
 import codecs
 import csv
@@ -10,7 +10,8 @@ from pathlib import Path
 
 import charset_normalizer
 
-from dmpc_koopman.data.formats.header import HEAD, JOINT, Row, is_datum, tabulate
+from dmpc_koopman.data.formats.header import HEAD, JOINT, Row, is_datum
+from dmpc_koopman.data.formats.vendors import labview, read_rows
 from dmpc_koopman.data.options import ReadOptions
 from dmpc_koopman.data.table.columns import CORRUPT, Table
 
@@ -33,14 +34,16 @@ def read_text(path: Path, options: ReadOptions, wanted: Sequence[str]) -> Table:
         lines: Iterator[Row] = _records(iter(partial(file.readline, _LONGEST_LINE), ""))
         lines = dropwhile(lambda line: line[0] <= options.skip_rows, lines)
         head = list(islice(lines, HEAD))
-        if head and head[0][1].startswith("LabVIEW Measurement"):
-            return _labview(chain(head, lines), table, options, wanted)
-        table.separator = options.separator or _separator([text for _, text in head])
+        if _is_wrapped([text for _, text in head]):
+            lines = ((n, text[1:-1].replace('""', '"')) for n, text in chain(head, lines))
+            head = list(islice(lines, HEAD))
+        texts = [text for _, text in head]
+        table.separator = labview.separator(texts) or options.separator or _separator(texts)
         lines = chain(head, lines)
-        if table.separator == " " and _has_spaced_stamps("\n".join(text for _, text in head)):
+        if table.separator == " " and _has_spaced_stamps("\n".join(texts)):
             lines = ((number, _STAMP.sub(r'"\g<0>"', text)) for number, text in lines)
         rows = ((number, _split(text, table.separator)) for number, text in lines)
-        return tabulate(rows, table, options, wanted)
+        return read_rows(rows, table, options, wanted)
 
 
 def _encoding(path: Path, options: ReadOptions, table: Table) -> str:
@@ -90,6 +93,12 @@ def _records(lines: Iterable[str]) -> Iterator[Row]:
     yield from held
 
 
+def _is_wrapped(lines: list[str]) -> bool:
+    """Whether a spreadsheet took each line for one cell, and saved it in quotes."""
+    wrapped = re.compile(r'"(?:[^"]|"")*"')
+    return len(lines) > 1 and all(wrapped.fullmatch(x) and re.search("[,;]", x) for x in lines)
+
+
 def _split(line: str, separator: str) -> str:
     """The line with JOINT between its cells, and without quotes."""
     if separator == " ":
@@ -123,38 +132,9 @@ def _separator(lines: list[str]) -> str:
         words = sum(not is_datum(cell) for row in rows for cell in row if cell.strip())
         return data, -words
 
-    tabbed = 2 * sum("\t" in line.strip() for line in sample) > len(sample)
-    return max("\t;|," if tabbed else "\t;|, ", key=merit)  # between tabs, a space is in a cell
-
-
-def _labview(
-    lines: Iterator[Row], table: Table, options: ReadOptions, wanted: Sequence[str]
-) -> Table:
-    """A ``.lvm`` file, whose step and units stand in the header of each segment."""
-    table.separator = "," if next(lines)[1].startswith("LabVIEW Measurement,") else "\t"
-    header: dict[str, list[str]] = {}
-
-    def rows() -> Iterator[Row]:
-        segments = 0
-        for number, line in lines:
-            key, *cells = line.split(table.separator)
-            if key == "X_Value":
-                segments += 1
-                if segments == 1:
-                    yield number, _split(line, table.separator)
-            elif key[:1].isalpha() or key.startswith("*"):
-                if header.setdefault(key, cells)[:1] != cells[:1] and key == "Delta_X":
-                    raise ValueError(f"line {number}: Delta_X changes; split the file there")
-            elif segments and any(cells):
-                yield number, _split(line, table.separator)
-        if segments > 1:
-            table.notes.append(f"joined {segments} LabVIEW segments end to end")
-
-    tabulate(rows(), table, options, wanted)
-    # What stands in brackets is part of a channel's name, because its unit is in the header.
-    labels = [f"{n} ({table.units[n]})" if n in table.units else n for n in table.columns]
-    table.columns = dict(zip(labels, table.columns.values(), strict=True))
-    table.units = dict(zip(labels[1:], header.get("Y_Unit_Label", []), strict=False))
-    if step := header.get("Delta_X", [""])[0]:
-        table.sample_time = float(step.replace(",", "."))
-    return table
+    # Where another separator is evident, a space is part of a cell.
+    marked = 2 * sum(bool(re.search("[\t;|]", line.strip())) for line in sample) > len(sample)
+    header = _split("".join(lines[:1]), ",").split(JOINT)
+    widths = (_split(line, ",").count(JOINT) + 1 for line in sample)
+    headed = not any(map(is_datum, header)) and all(1 < width <= len(header) for width in widths)
+    return max("\t;|," if marked or headed else "\t;|, ", key=merit)

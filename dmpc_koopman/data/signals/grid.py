@@ -9,11 +9,21 @@ import numpy as np
 from dmpc_koopman._common import Array
 from dmpc_koopman.data.log import later
 from dmpc_koopman.data.options import MAX_GRID_ROWS, MAX_VALUES, ReadOptions
-from dmpc_koopman.data.signals.recording import Recording, Signal
+from dmpc_koopman.data.signals.recording import Recording
+from dmpc_koopman.data.signals.sampling import (
+    LONG,
+    SNAP,
+    intervals,
+    longest_bridged,
+    periodic,
+    round_step,
+    usual_step,
+)
+from dmpc_koopman.data.signals.signal import Signal
 from dmpc_koopman.data.table.columns import counted
+from dmpc_koopman.data.time.durations import readable
 
-_SNAP = 0.02  # of a step: times this close to the grid were only rounded
-_LONG = 5  # a gap of more usual intervals than this is not bridged
+_MOST_ROWS = 20  # on the grid, for each sample of a log that is written on change
 
 
 @dataclass(frozen=True)
@@ -27,33 +37,46 @@ class Grid:
 def on_grid(recording: Recording, held: Collection[str], options: ReadOptions) -> Grid:
     """Move every signal out of the recording and onto the grid."""
     signals, notes = recording.signals, recording.notes
-    step, times = _instants(recording, held, options)
-    gaps = _gaps(recording.alive, options.max_gap)
+    pace, anchor = _pace(recording, held)
+    step = options.sample_time or pace
+    times, max_gap = (
+        _instants(recording, step, pace, anchor),
+        options.max_gap or recording.conventions.step,
+    )
+    gaps = _gaps(recording.alive, pace, max_gap)
+    if recording.conventions.on_change and not max_gap and len(gaps):
+        silence = readable(np.diff(gaps).max())
+        notes.append(f"held the values while nothing changed, for up to {silence} (option max_gap)")
+        gaps = gaps[:0]
     values, moved = {}, []
     for name in list(signals):
         signal = signals.pop(name)
         if len(signal.times) == len(times) and not len(gaps):
             off = abs(signal.times - times).max() / step
-            if off <= _SNAP:
+            if off <= SNAP:
                 values[name] = signal.values
                 moved += [name] * bool(off > 1e-3)
                 continue
         if name in held:
-            values[name] = _held(signal, times, step, recording, gaps, options.max_gap)
+            values[name] = _held(signal, times, step, recording, gaps, max_gap)
         else:
-            values[name] = _interpolated(signal, times, step, recording, options.max_gap)
+            values[name] = _interpolated(signal, times, step, recording, max_gap)
+            if recording.conventions.on_change:
+                values[name] = np.where(
+                    np.isnan(values[name]), _latest(signal, times, gaps), values[name]
+                )
         moved.append(name)
         if signal.sparse and (missing := np.isnan(values[name]).sum()):
             notes.append(f"{name}: {missing} missing on the grid")
     if len(gaps):
         start, end = gaps[np.argmax(gaps[:, 1] - gaps[:, 0])] - times[0]
         notes.append(
-            f"left {counted(len(gaps), 'gap')} missing, the longest of {end - start:g} s "
-            f"after {start:g} s (option max_gap)"
+            f"left {counted(len(gaps), 'gap')} missing, the longest of {readable(end - start)} "
+            f"after {readable(start)} (option max_gap)"
         )
     if moved and not _only_gaps(recording, times, step, gaps):
         notes.append(
-            f"put {len(recording.alive)} logged times on {len(times)} steps of {step:g} s "
+            f"put {len(recording.alive)} logged times on {len(times)} steps of {readable(step)} "
             "(inputs held, outputs interpolated)"
         )
     spans = [(start, end) for start, end in (gaps - times[0]).tolist()]
@@ -67,75 +90,64 @@ def _only_gaps(recording: Recording, times: Array, step: float, gaps: Array) -> 
     return bool(abs(steps - steps.round()).max() < 1e-3 and len(steps) + absent == len(times))
 
 
-def usual_step(times: Array) -> float:
-    """The usual interval, as the roundest number that the times support."""
-    steps = np.diff(times)
-    median = np.quantile(steps, 0.5, method="lower")
-    mean = float(steps[abs(steps - median) < 0.5 * median].mean())
-    counts = np.r_[0, np.cumsum(np.round(steps / mean))]
-
-    def misfit(step: float) -> float:
-        return float(abs(times - times[0] - step * counts).max())
-
-    fitted = float((times[-1] - times[0]) / counts[-1])
-    regular = misfit(fitted) < _SNAP * fitted
-    centre = fitted if regular else mean
-    rounded = [
-        unit * round(centre / unit) for unit in (86400, 3600, 60, 10, 1) if centre > unit / 2
-    ]
-    for step in [*rounded, *(float(f"{centre:.{digits}g}") for digits in range(1, 13))]:
-        if regular and misfit(step) <= min(3 * misfit(fitted) + 1e-7 * step, _SNAP * step):
-            return float(step)
-        if not regular and abs(step - mean) <= 0.025 * mean:
-            return float(step)
-    return centre
-
-
-def _periodic(times: Array) -> bool:
-    steps = np.diff(times)
-    return len(steps) >= 8 and bool(np.mean(abs(steps / np.median(steps) - 1) < 0.3) > 0.8)
-
-
-def _instants(
-    recording: Recording, held: Collection[str], options: ReadOptions
-) -> tuple[float, Array]:
-    """The grid follows the fastest signal that is not written on change."""
-    signals = recording.signals
-    clocks = {
-        id(signal.times): signal.times
-        for name, signal in signals.items()
-        if len(signal.times) > 1
-        and not (name in held and signal.sparse and not _periodic(signal.times))
-    }
+def _pace(recording: Recording, held: Collection[str]) -> tuple[float, float]:
+    """The interval of the fastest signal that is not an input written on change, and its start."""
     if len(recording.alive) < 2:
         raise ValueError("a log needs samples at two times or more; check time")
-    paces = [(usual_step(times), times[0]) for times in clocks.values() or [recording.alive]]
-    own, anchor = min(paces)
-    step = options.sample_time or own
+    if recording.conventions.step:
+        return recording.conventions.step, recording.alive[0]
+    on_change = recording.conventions.on_change
+    signals = {name: signal for name, signal in recording.signals.items() if len(signal.times) > 1}
+    outputs = [signal.times for name, signal in signals.items() if name not in held]
+    inputs = [
+        signal.times
+        for name, signal in signals.items()
+        if name in held and (not signal.sparse or (periodic(signal.times) and not on_change))
+    ]
+    clocks = list({id(times): times for times in outputs + inputs}.values()) or [recording.alive]
+    steps = [usual_step(times) for times in clocks]
+    # A few samples in quick succession do not set the pace of a long log.
+    covered = [step * len(times) for step, times in zip(steps, clocks, strict=True)]
+    step, anchor, fastest = min(
+        (steps[i], times[0], i) for i, times in enumerate(clocks) if covered[i] > max(covered) / 100
+    )
+    if on_change:
+        samples = sum(len(signal.times) for signal in recording.signals.values())
+        finest = np.ptp(recording.alive) / (_MOST_ROWS * samples)
+        if step < finest or not periodic(clocks[fastest]):
+            step = round_step(max(step, finest))
+    return step, anchor
+
+
+def _instants(recording: Recording, step: float, pace: float, anchor: float) -> Array:
+    signals = recording.signals
     first = min(signal.times[0] for signal in signals.values())
     last = max(signal.times[-1] for signal in signals.values())
-    start = anchor - step * np.floor((anchor - first) / step + _SNAP)
-    count = (last - start + min(step, own) / 2 * (1 - 1e-6)) // step + 1
+    start = anchor - step * np.floor((anchor - first) / step + SNAP)
+    count = (last - start + min(step, pace) / 2 * (1 - 1e-6)) // step + 1
     limit = min(MAX_GRID_ROWS, MAX_VALUES // len(signals))
     if count > limit:
         raise ValueError(
-            f"{last - first:g} s at {step:g} s make {count:,.0f} rows, over the limit of "
+            f"{readable(last - first)} at {readable(step)} make {count:,.0f} rows, over the limit of "
             f"{limit:,}; look for a stray time, or set a longer sample_time"
         )
-    return step, start + step * np.arange(int(count))
+    instants: Array = start + step * np.arange(int(count))
+    return instants
 
 
-def _longest(times: Array, max_gap: float | None) -> float:
-    """The longest interval that is bridged. A signal's usual one always is."""
-    if len(times) < 2:
-        return max_gap or 0
-    median, most = np.quantile(np.diff(times), [0.5, 0.8], method="lower")
-    return float(max(max_gap * 1.001, 1.5 * median) if max_gap else _LONG * 1.001 * most)
-
-
-def _gaps(times: Array, max_gap: float | None) -> Array:
-    long = np.diff(times) > _longest(times, max_gap)
+def _gaps(times: Array, pace: float, max_gap: float | None) -> Array:
+    """Tags written one after the other crowd the times, so the grid's pace is a lower bound."""
+    longest = max(longest_bridged(times, max_gap), (1.5 if max_gap else LONG) * pace)
+    long = np.diff(times) > longest
     return np.column_stack([times[:-1][long], times[1:][long]])
+
+
+def _latest(signal: Signal, grid: Array, gaps: Array) -> Array:
+    """The value written last, but not before a gap in the whole log."""
+    latest = np.searchsorted(signal.times, grid, side="right") - 1
+    silences = np.r_[gaps[:, 0], np.inf]
+    ends = silences[np.searchsorted(silences, signal.times)]
+    return np.where((latest >= 0) & (grid <= ends[latest]), signal.values[latest], np.nan)
 
 
 def _with_corrupt(signal: Signal, recording: Recording) -> tuple[Array, Array]:
@@ -152,14 +164,14 @@ def _interpolated(
     after = np.searchsorted(times, grid).clip(max=len(times) - 1)
     before = (after - 1).clip(min=0)
     result = np.interp(grid, times, values, left=np.nan, right=np.nan)
-    result[times[after] - times[before] > _longest(signal.times, max_gap)] = np.nan
+    result[times[after] - times[before] > longest_bridged(signal.times, max_gap)] = np.nan
 
     # Next to a missing sample, a gap or an end, the nearest sample serves if it is close.
     nearest = np.where(grid - times[before] < times[after] - grid, before, after)
     distance = abs(times[nearest] - grid)
-    reach = min(step, np.median(np.diff(times)) if len(times) > 1 else step) / 2
+    reach = min(step, np.median(intervals(times)) if len(times) > 1 else step) / 2
     phases = (signal.times - grid[0]) / step
-    exact = _SNAP if abs(phases - phases.round()).max() <= _SNAP else 1e-6
+    exact = SNAP if abs(phases - phases.round()).max() <= SNAP else 1e-6
     near = (distance <= exact * step) | (np.isnan(result) & (distance < reach))
     return np.where(near, values[nearest], result)
 
@@ -174,17 +186,19 @@ def _held(
 ) -> Array:
     """The value in the middle of each step, or the mean over it if the log is faster."""
     times, values = _with_corrupt(signal, recording)
-    if signal.sparse and not _periodic(times):  # written on change: valid while the logger runs
-        pace = float(np.median(np.diff(recording.alive)))
+    if recording.conventions.on_change or (signal.sparse and not periodic(times)):
+        pace = float(np.median(intervals(recording.alive)))  # valid while the logger runs
+        if recording.conventions.on_change:  # pulses shorter than a step call for the mean
+            pace = float(np.diff(times).min(initial=step))
         silences = np.r_[gaps[:, 0], np.inf]
         ends = silences[np.searchsorted(silences, times)] + pace
-        ends = np.minimum(ends, np.r_[times[1:], grid[-1] + step])
+        ends = np.minimum(ends, np.r_[times[1:], max(times[-1], grid[-1] + step)])
     else:
-        pace = float(np.median(np.diff(times))) if len(times) > 1 else step
+        pace = float(np.median(intervals(times))) if len(times) > 1 else step
         ends = np.r_[times[1:], times[-1] + pace]
-        long = ends - times > _longest(signal.times, max_gap)
+        long = ends - times > longest_bridged(signal.times, max_gap)
         ends[long] = times[long] + pace
-        if signal.sparse and grid[-1] - times[-1] <= _longest(signal.times, max_gap):
+        if signal.sparse and grid[-1] - times[-1] <= longest_bridged(signal.times, max_gap):
             ends[-1] = max(ends[-1], grid[-1] + step)
 
     middles = grid + step / 2 * (1 - 1e-6)

@@ -1,18 +1,17 @@
 """Historian exports with one tag a row."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from dmpc_koopman.data.options import ReadOptions
-from dmpc_koopman.data.table.columns import CORRUPT, Mask, Table, find, flags, is_text, some, tidy
+from dmpc_koopman.data.table.columns import Mask, Table, flags, is_text, some
 from dmpc_koopman.data.table.numbers import Numbers, matches
 
-_MAX_TAGS = 10_000
-_TAG = r"(var|tag|point|item|signal|sensor|channel)(name|id)?|variable|name|parameter"
+_TAG = r"(var|tag|point|item|signal|sensor|channel|entity)(name|id)?|variable|name|parameter|metric"
 _VALUE = r"(var|tag)?value|val|wert|reading"
 _QUALITY = r"validity|quality|status|qualität"
 
@@ -26,42 +25,32 @@ class LongForm:
     quality: str | None
 
 
-def long_form(table: Table, options: ReadOptions, wanted: list[str]) -> LongForm | None:
+def long_form(table: Table, options: ReadOptions, wanted: Sequence[str]) -> LongForm | None:
     """The columns of a long-form table; None for a table with one signal a column."""
 
     def column(given: str | None, pattern: str) -> str | None:
         if given is not None:
-            return find(given, table.columns, table.units)
+            return table.find(given)
         names = (n for n in table.columns if re.fullmatch(pattern, re.sub(r"[\W_]", "", n.lower())))
-        return next(names, None)
+        return next((n for n in names if n not in table.conventions.keys), None)
 
-    tag, value = column(options.tag_column, _TAG), column(options.value_column, _VALUE)
+    tag = column(options.tag_column or table.conventions.tag, _TAG)
+    value = column(options.value_column, _VALUE + "|state" * bool(table.conventions.tag))
+    if value is None:
+        return None
     if not (options.tag_column or options.value_column) and (
-        tag is None or value is None or value in wanted or not is_text(table.columns[tag])
+        tag is None or value in wanted or not is_text(table.columns[tag])
     ):
         return None
-    if tag is None or value is None:
-        raise ValueError("long form needs both tag_column and value_column")
+    if tag is None:
+        raise ValueError("value_column needs the column of signal names too; set tag_column")
     return LongForm(tag, value, column(options.quality_column, _QUALITY))
 
 
-def tags(form: LongForm, table: Table) -> tuple[dict[int, str], np.ndarray]:
-    """The tags by their number, and the number of each row's tag. Status rows are left out."""
-    cells = table.columns[form.tag].cast(pa.string()).fill_null(CORRUPT)
-    coded = cells.combine_chunks().dictionary_encode()
-    status = flags(pc.match_substring_regex(cells, r"^\$.*\$$"))
-    table.note_rows(status, "of logger status skipped")
-    labels, codes = np.unique([tidy(x) for x in coded.dictionary.to_pylist()], return_inverse=True)
-    if len(labels) > _MAX_TAGS:
-        raise ValueError(f"column {form.tag!r} has over {_MAX_TAGS} tags; check tag_column")
-    found = {i: str(x) for i, x in enumerate(labels) if not re.fullmatch(rf"\$.*\$|{CORRUPT}", x)}
-    return found, codes[coded.indices]
-
-
-def good_rows(form: LongForm, numbers: Numbers) -> Mask:
+def good_rows(form: LongForm | None, numbers: Numbers) -> Mask:
     """Rows with a good flag: by default "Good", "OK", 192 (OPC) or, as Validity, 1 (WinCC)."""
     table, good = numbers.table, numbers.options.good_quality
-    if form.quality is None:
+    if form is None or form.quality is None:
         return np.ones(len(table), dtype=bool)
     cells = table.columns[form.quality]
     values = numbers.read(form.quality, cells)

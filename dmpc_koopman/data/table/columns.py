@@ -1,25 +1,45 @@
 """The cells of a log by column, whatever the file format was."""
 
-import re
-import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime
-from typing import Any, TypeAlias
+from datetime import datetime, tzinfo
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from dmpc_koopman._common import suggestion
 from dmpc_koopman.data.options import MAX_VALUES
+from dmpc_koopman.data.table.names import find, meant, short_names, split_unit, tidy
 
 Cells: TypeAlias = pa.ChunkedArray  # of text or of doubles; an empty cell is null
 Mask = NDArray[np.bool_]
 
 CORRUPT = "\ufffd"  # stands in every cell of a line that cannot be split
-_UNIT = re.compile(r"(.+?)\s*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))")
+
+
+@dataclass
+class Conventions:
+    """What a vendor's format says about its files, so that it need not be guessed."""
+
+    time: list[str] = field(default_factory=list)  # the time column, or date and time columns
+    zone: tzinfo | None = None
+    day_first: bool | None = None
+    step: float | None = None  # of the grid; rows between its instants are events
+    tag: str | None = None  # the column of signal names in long form
+    keys: list[str] = field(default_factory=list)  # columns that tell series apart
+    attributes: list[str] = field(default_factory=list)  # further columns of values in long form
+    on_change: bool = False  # a value holds until the next one is written
+    over_range: tuple[float, ...] = ()  # written in place of a value beyond the format's range
+
+
+class Label(NamedTuple):
+    """The parts of a vendor's column label."""
+
+    name: str
+    unit: str
+    detail: str  # tells columns of the same name apart
 
 
 @dataclass
@@ -28,6 +48,10 @@ class Table:
 
     columns: dict[str, Cells] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
+    labels: dict[str, str] = field(default_factory=dict)  # as they stand in the file
+    aliases: dict[str, set[str]] = field(default_factory=dict)  # other spellings of each name
+    title: str = ""  # the first row of a text file or sheet
+    conventions: Conventions = field(default_factory=Conventions)
     lines: NDArray[np.int64] | None = None  # where each row stands in a text file or sheet
     sample_time: float | None = None  # if the file states it
     origin: datetime | None = None  # the date at zero seconds, once the times have been read
@@ -42,9 +66,36 @@ class Table:
         """Take these columns, named by their labels without the units."""
         labels = [tidy(label) or f"column{i + 1}" for i, label in enumerate(labels)]
         for name, label, cells in zip(short_names(labels), labels, columns, strict=True):
-            self.columns[name] = cells
+            self.columns[name], self.labels[name] = cells, label
             if unit := split_unit(label)[1]:
                 self.units[name] = unit
+
+    def relabel(self, parts: Mapping[str, Label]) -> None:
+        """Give these columns short names and units. Their labels in the file still find them."""
+        counts = Counter(parts[old].name if old in parts else old for old in self.columns)
+        names = {old: old for old in self.columns}
+        for old, (short, unit, detail) in parts.items():
+            name = short if counts[short] == 1 else f"{short}@{detail}"
+            name = names[old] = old if name in names.values() else name
+            label = self.labels[name] = self.labels.pop(old)
+            self.aliases[name] = {old, label, split_unit(label)[0], short, f"{short} [{unit}]"}
+            self.units.pop(old, None)
+            if unit:
+                self.units[name] = unit
+        self.columns = {names[old]: cells for old, cells in self.columns.items()}
+
+    def find(self, name: str) -> str:
+        """The column that a user means by this name."""
+        return find(name, self.columns, self.units, self.aliases)
+
+    def meant(self, names: Iterable[str]) -> list[str]:
+        """The columns that these names may stand for."""
+        return [n for name in names for n in meant(name, self.columns, self.units, self.aliases)]
+
+    def keep(self, rows: Mask) -> None:
+        """Drop all other rows."""
+        self.columns = {name: cells.filter(rows) for name, cells in self.columns.items()}
+        self.lines = None if self.lines is None else self.lines[rows]
 
     def place(self, row: int) -> str:
         return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
@@ -58,59 +109,6 @@ class Table:
 
 def counted(count: Any, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
-
-
-def tidy(label: object) -> str:
-    """A name without stray white space or invisible marks."""
-    text = unicodedata.normalize("NFC", str(label))
-    return " ".join(re.sub("[\ufeff\u200b\x00]", "", text).split())
-
-
-def split_unit(label: str) -> tuple[str, str]:
-    """The name and the unit. An index, as in ``T[1]``, is part of the name.
-
-    >>> split_unit("Temp [ °C]")
-    ('Temp', '°C')
-    """
-    match = _UNIT.fullmatch(label)
-    if match is None or (unit := (match[2] or match[3] or "").strip()).isdigit():
-        return label, ""
-    return match[1], unit
-
-
-def short_names(labels: Sequence[str]) -> list[str]:
-    """Labels without units, where that keeps them apart. Exact repeats get #1, #2, ..."""
-    short = [split_unit(label)[0] for label in labels]
-    counts = Counter(short)
-    names = [a if counts[a] == 1 else b for a, b in zip(short, labels, strict=True)]
-    counts = Counter(names)
-    return [
-        name if counts[name] == 1 else f"{name}#{names[: i + 1].count(name)}"
-        for i, name in enumerate(names)
-    ]
-
-
-def find(name: str, names: Collection[str], units: dict[str, str], kind: str = "column") -> str:
-    """Which of ``names`` is meant: with or without its unit, and in any case if that is clear."""
-    label = tidy(name)
-    short, unit = split_unit(label)
-    for same in (str, str.casefold):
-        found = [n for n in names if same(n) == same(label)] or [
-            n
-            for n in names
-            if (same(n) == same(short) and units.get(n, unit) == unit)
-            or same(split_unit(n)[0]) == same(label)
-        ]
-        if len(found) == 1:
-            return found[0]
-    if twins := [n for n in names if label in (split_unit(n.split("#")[0])[0], n.split("#")[0])]:
-        raise ValueError(f"several {kind}s are called {name!r}; choose from {', '.join(twins)}")
-    hint = suggestion(label, list(names)[:200])
-    if names and all(re.fullmatch(r"column\d+", n) for n in names):
-        hint += ", or name them with the option columns (the file has no header)"
-    elif not (label + "".join(names)).isascii():
-        hint += " (if the letters look wrong, set encoding)"
-    raise ValueError(f"there is no {kind} {name!r}; {hint}")
 
 
 def check_size(rows: int, columns: int) -> None:
@@ -142,3 +140,18 @@ def some(cells: Cells, count: int = 200) -> list[Any]:
     """Filled cells from all over a column."""
     spread = cells.take(np.arange(0, len(cells), max(1, len(cells) // count))).drop_null()
     return (spread if len(spread) else cells.drop_null()[:count]).to_pylist()
+
+
+def codes(cells: Cells) -> tuple[NDArray[np.int64], list[str]]:
+    """A number for each distinct cell, and the texts by number. An empty cell is ""."""
+    coded = cells.cast(pa.string()).fill_null("").combine_chunks().dictionary_encode()
+    texts, numbers = np.unique([tidy(x) for x in coded.dictionary.to_pylist()], return_inverse=True)
+    return numbers[coded.indices], texts.tolist()
+
+
+def check_bytes(size: int, limit: int, what: str) -> None:
+    if size > limit:
+        raise ValueError(
+            f"{what} has {size / 1e6:,.0f} MB, over the limit of {limit / 1e6:,.0f} MB; "
+            "export fewer columns or a shorter period"
+        )

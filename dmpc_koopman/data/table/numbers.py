@@ -18,6 +18,7 @@ _GROUPED = r"^[-+]?[1-9]\d{0,2}(%s\d{3})+(%s\d*)?$"
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is about one, or over a thousand
 _WITH_UNIT = re.compile(r"[-+−]?[\d.,]*\d\s*([^\d\s.,:+-][^\d\s]{0,7})")
 _SWITCHES = {"true|on|yes|wahr": "1", "false|off|no|falsch": "0"}
+_SENTINELS = (-999, -999.9, -6999, -7999, -9999, -99999, -32768, 9999, 99999, 32767, 65535)
 _SPELLINGS = {
     r"^'|^[$€£] ?": "",
     "[−–]": "-",
@@ -48,6 +49,14 @@ class Numbers:
         """The values without sentinels. Each filled cell that gives no value is counted."""
         values = self.read(name, cells)
         values[matches(self.options.missing, cells, values)] = np.nan
+        for code in self.table.conventions.over_range:
+            if not (values / code > 1).any():  # otherwise the column's range is wider
+                values[values == code] = np.nan
+        if sentinel := _likely_sentinel(values):
+            self.table.notes.append(
+                f"{name}: {sentinel:g} lies far from the other values; "
+                "if it stands for no reading, list it in the option missing"
+            )
         bad = np.isnan(values) & flags(cells.is_valid())
         if is_text(cells):
             bad &= ~flags(pc.equal(cells, CORRUPT))
@@ -118,6 +127,16 @@ def evident_mark(sample: list[str]) -> str | None:
         and not _EITHER.fullmatch(cell)
     )
     return votes.most_common(1)[0][0] if votes else None
+
+
+def _likely_sentinel(values: Array) -> float | None:
+    """A common code for "no reading", if it is an extreme and an outlier of the column."""
+    for extreme in (np.fmin.reduce(values, initial=0), np.fmax.reduce(values, initial=0)):
+        if extreme in _SENTINELS:
+            others = values[np.isfinite(values) & ~np.isin(values, _SENTINELS)]
+            if len(others) and 0 < np.ptp(others) < abs(others - extreme).min():
+                return float(extreme)
+    return None
 
 
 def _common_unit(sample: list[str]) -> str | None:

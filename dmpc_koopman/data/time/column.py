@@ -2,18 +2,33 @@
 
 import re
 from collections.abc import Collection
+from datetime import UTC
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dmpc_koopman._common import Array
+from dmpc_koopman._common import Array, Indices
 from dmpc_koopman.data.options import ReadOptions
-from dmpc_koopman.data.table.columns import Cells, Table, find, is_text, some
+from dmpc_koopman.data.table.columns import Cells, Table, is_text, some
 from dmpc_koopman.data.table.numbers import Numbers
-from dmpc_koopman.data.time.timestamps import DAY, HOUR, stamp_kind, stamp_seconds
+from dmpc_koopman.data.time.daylight_saving import elapsed
+from dmpc_koopman.data.time.durations import DAY, HOUR
+from dmpc_koopman.data.time.timestamps import stamp_kind, stamp_seconds
+from dmpc_koopman.data.time.zones import moment, named_zone, stated_zone
 
-_SECONDS = {"ms": 1e-3, "s": 1, "min": 60, "h": HOUR, "d": DAY, "excel": DAY}
+_EXCEL_1970 = 25_569  # the serial of 1 January 1970
+_SINCE_1970 = {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+_SECONDS = {
+    "ns": 1e-9,
+    "us": 1e-6,
+    "ms": 1e-3,
+    "s": 1,
+    "min": 60,
+    "h": HOUR,
+    "d": DAY,
+    "excel": DAY,
+}
 _UNITS = {
     "ms": "ms|msecs?|millis|milliseconds?",
     "s": "s|secs?|seconds?|sek|sekunden",
@@ -52,7 +67,9 @@ def time_columns(table: Table, options: ReadOptions, signals: Collection[str]) -
     """The time column, or the date and time columns, or none. It is not one of the ``signals``."""
     if options.time is not None:
         given = [options.time] if isinstance(options.time, str) else options.time or []
-        return [find(name, table.columns, table.units) for name in given]
+        return [table.find(name) for name in given]
+    if table.conventions.time:
+        return table.conventions.time
     filled = {
         name: cells
         for name, cells in table.columns.items()
@@ -79,16 +96,17 @@ def time_columns(table: Table, options: ReadOptions, signals: Collection[str]) -
     return best
 
 
-def read_seconds(names: list[str], numbers: Numbers, groups: Array) -> Array:
+def read_seconds(names: list[str], numbers: Numbers, groups: Indices) -> Array:
     """The time of each row, or NaN where it cannot be read."""
     table, options = numbers.table, numbers.options
     cells = table.columns[names[0]]
+    table.conventions.zone = table.conventions.zone or stated_zone(table.labels.get(names[-1], ""))
     if len(names) == 2:
         seconds = _date_and_time(names, numbers, groups)
     elif is_text(cells) and stamp_kind(cells) and not options.time_unit:
         seconds = stamp_seconds(cells, table, options, groups)
     else:
-        seconds = _counted(names[0], numbers.read(names[0], cells), table, options)
+        seconds = _counted(names[0], numbers.read(names[0], cells), groups, table, options)
         if np.isnan(seconds).all() and is_text(cells) and stamp_kind(cells):
             seconds = stamp_seconds(cells, table, options, groups)
     if 2 * np.isfinite(seconds).sum() < max(len(cells) - cells.null_count, 1):
@@ -101,17 +119,19 @@ def read_seconds(names: list[str], numbers: Numbers, groups: Array) -> Array:
     return seconds
 
 
-def _date_and_time(names: list[str], numbers: Numbers, groups: Array) -> Array:
+def _date_and_time(names: list[str], numbers: Numbers, groups: Indices) -> Array:
     day, clock = (numbers.table.columns[name] for name in names)
     if not all(is_text(cells) and stamp_kind(cells) for cells in (day, clock)):
         serials = sum(numbers.read(name, numbers.table.columns[name]) for name in names)
-        return np.round(DAY * serials, 3)
+        return _from_serials(np.round(DAY * serials, 3), groups, numbers.table, numbers.options)
     day = pc.replace_substring_regex(pc.fill_null_forward(day), r"[T ]00:00(:00)?$", "")
     stamps: Cells = pc.binary_join_element_wise(day, clock, pa.scalar(" "))
     return stamp_seconds(stamps, numbers.table, numbers.options, groups)
 
 
-def _counted(name: str, values: Array, table: Table, options: ReadOptions) -> Array:
+def _counted(
+    name: str, values: Array, groups: Indices, table: Table, options: ReadOptions
+) -> Array:
     known = values[np.isfinite(values)]
     if len(known) == 0:
         return values
@@ -120,12 +140,22 @@ def _counted(name: str, values: Array, table: Table, options: ReadOptions) -> Ar
     if unit is None and label.isalpha() and label.upper() not in ("UTC", "TS"):
         raise ValueError(f"column {name!r} has the unknown time unit {label!r}; set time_unit")
     unit = unit or _evident_unit(name, known, table)
-    seconds = (values - known[0]) * _SECONDS[unit]
     if unit != "excel":
-        return seconds
+        if 5e8 < (first := known[0] * _SECONDS[unit]) < 4e9 and _SECONDS[unit] <= 1:
+            table.origin = moment(first, named_zone(options.timezone) or UTC)
+        return (values - known[0]) * _SECONDS[unit]
     # A serial is often saved with five decimals, which is 0.86 s.
     coarse = np.allclose(known, known.round(5), rtol=0, atol=1e-10)
-    return np.round(values * DAY, 0 if coarse else 2) - np.round(known[0] * DAY)
+    return _from_serials(np.round(values * DAY, 0 if coarse else 2), groups, table, options)
+
+
+def _from_serials(seconds: Array, groups: Indices, table: Table, options: ReadOptions) -> Array:
+    """Excel's dates are local time. Small serials are durations."""
+    if not (seconds > 20_000 * DAY).any() or (seconds > 80_000 * DAY).any():
+        return seconds
+    days, clock = np.divmod(seconds, DAY)
+    no_offsets = np.full(len(seconds), np.nan)
+    return elapsed(DAY * (days - _EXCEL_1970), clock.round(3), no_offsets, groups, table, options)
 
 
 def _evident_unit(name: str, values: Array, table: Table) -> str:
@@ -140,9 +170,10 @@ def _evident_unit(name: str, values: Array, table: Table) -> str:
             )
         table.notes.append(f"took {name!r} for Excel dates (option time_unit)")
         return "excel"
-    if 5e11 < size < 4e12:
-        table.notes.append(f"took {name!r} for milliseconds since 1970 (option time_unit)")
-        return "ms"
+    for unit, word in _SINCE_1970.items():
+        if 5e8 < size * _SECONDS[unit] < 4e9:
+            table.notes.append(f"took {name!r} for {word} since 1970 (option time_unit)")
+            return unit
     if size >= 4e12:
         example = some(table.columns[name])[0]
         raise ValueError(f"column {name!r}: {example} is too large for seconds; set time_unit")

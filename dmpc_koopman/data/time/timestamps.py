@@ -1,25 +1,26 @@
-"""Timestamps to seconds: the order of day and month, time zones and daylight saving."""
+"""Timestamps to seconds: how they are written, and the order of day and month."""
 
 import re
-from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+from datetime import date
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dmpc_koopman._common import Array
+from dmpc_koopman._common import Array, Indices
 from dmpc_koopman.data.options import ReadOptions
-from dmpc_koopman.data.table.columns import Cells, Mask, Table, flags, some
+from dmpc_koopman.data.table.columns import Cells, Table, flags, some
+from dmpc_koopman.data.time.daylight_saving import elapsed
+from dmpc_koopman.data.time.durations import DAY, HOUR
+from dmpc_koopman.data.time.zones import offset
 
-HOUR, DAY = 3600, 86400
 _STAMP = (
     r"(?i)^(?P<date>.*?)(?:(?:^|[T ,_\x{a0}]+)(?P<h>\d+):(?P<m>[0-5]?\d)"
     r"(?::(?P<s>[0-6]?\d(?:[.,]\d+)?))?[ \x{a0}\x{202f}]*(?P<half>[AP]\.?M\.?)? ?"
     r"(?P<zone>[A-Z]{1,4}|(?:UTC|GMT)?[+-]\d\d(?::?\d\d)?)?)?$"
 )
-_ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2}
+_PERIOD = r"^(.*\d:\d\d(?::\d\d)?)(?: \((\w+)\))? [-–] \d.*$"
 
 
 def day_number(text: str, day_first: bool) -> float:
@@ -42,11 +43,18 @@ def day_number(text: str, day_first: bool) -> float:
     return (day - date(1970, 1, 1)).days if 1900 <= day.year < 2200 else np.nan
 
 
+def _starts(cells: Cells) -> Cells:
+    """A period such as "13.01.2025 00:00 - 13.01.2025 01:00" counts from its start."""
+    if not any(re.match(_PERIOD, cell) for cell in some(cells, 20)):
+        return cells
+    return pc.utf8_rtrim_whitespace(pc.replace_substring_regex(cells, _PERIOD, r"\1 \2"))
+
+
 def stamp_kind(cells: Cells) -> str | None:
     """Whether most cells hold a "date", a "clock" time or "both"."""
     kinds = []
     sample = some(cells, 20)
-    for parts in pc.extract_regex(pa.array(sample, pa.string()), _STAMP).to_pylist():
+    for parts in pc.extract_regex(_starts(pa.array(sample, pa.string())), _STAMP).to_pylist():
         if parts and not parts["date"]:
             kinds.append("clock")
         elif parts and any(np.isfinite(day_number(parts["date"], x)) for x in (True, False)):
@@ -56,9 +64,9 @@ def stamp_kind(cells: Cells) -> str | None:
     return "both" if "both" in kinds else max(kinds, key=kinds.count)
 
 
-def stamp_seconds(cells: Cells, table: Table, options: ReadOptions, groups: Array) -> Array:
+def stamp_seconds(cells: Cells, table: Table, options: ReadOptions, groups: Indices) -> Array:
     """Seconds from the earliest day. ``groups`` tells the tags of a long-form log apart."""
-    parts = pc.extract_regex(cells, _STAMP)
+    parts = pc.extract_regex(_starts(cells), _STAMP)
     dates = pc.struct_field(parts, "date").fill_null("?").dictionary_encode().combine_chunks()
     clock, texts = _clock(parts), dates.dictionary.to_pylist()
     if stamp_kind(cells) == "clock":
@@ -70,47 +78,24 @@ def stamp_seconds(cells: Cells, table: Table, options: ReadOptions, groups: Arra
                 table.notes.append("took the times for hh:mm (for mm:ss, set time_unit to 's')")
         return clock
     zones = pc.struct_field(parts, "zone").fill_null("").dictionary_encode().combine_chunks()
-    offsets = np.array([_offset(zone) for zone in zones.dictionary.to_pylist()])[zones.indices]
+    offsets = np.array([offset(zone) for zone in zones.dictionary.to_pylist()])[zones.indices]
 
     def reading(day_first: bool) -> Array:
         days = np.array([day_number(text, day_first) for text in texts])[dates.indices]
         return DAY * days + np.where(clock <= DAY, clock, np.nan)
 
-    if options.day_first is None:
+    day_first = table.conventions.day_first if options.day_first is None else options.day_first
+    if day_first is None:
         local = _choose_order(reading(True), reading(False), cells, table)
     else:
-        local = reading(options.day_first)
-        if np.isnan(local).sum() > np.isnan(reading(not options.day_first)).sum():
+        local = reading(day_first)
+        if np.isnan(local).sum() > np.isnan(reading(not day_first)).sum():
+            if options.day_first is None:  # the vendor's file was saved again in another order
+                table.conventions.day_first = not day_first
+                return stamp_seconds(cells, table, options, groups)
             row = int(np.isnan(local).argmax())
             raise ValueError(f"{table.place(row)}: {cells[row]} contradicts day_first; remove it")
-    known = np.isfinite(local)
-    if not known.any():
-        return local
-    if np.isfinite(offsets[known]).mean() > 0.5:
-        shift = offsets[known]
-        first = timedelta(seconds=float(shift[np.nanargmin(local[known] - shift)]))
-        zone = named_zone(options.timezone) or timezone(first)
-    else:
-        shift = _clock_changes(local[known], groups[known], table, options.timezone)
-        zone = named_zone(options.timezone)
-    # Seconds since 1970 have too few digits left for fractions, so these are added last.
-    whole = np.round(local[known] - clock[known]) - shift
-    local[known] = whole - np.nanmin(whole) + clock[known]
-    table.origin = moment(np.nanmin(whole), zone)
-    return local
-
-
-def moment(seconds: float, zone: tzinfo | None) -> datetime:
-    """The date at these seconds since 1970: of UTC if there is a zone, or else of local time."""
-    utc = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=float(seconds))
-    return utc.astimezone(zone) if zone else utc.replace(tzinfo=None)
-
-
-def named_zone(name: str | None) -> tzinfo | None:
-    try:
-        return None if name is None else ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise ValueError(f"timezone {name!r} is unknown; name one like 'Europe/Berlin'") from None
+    return elapsed(np.round(local - clock), clock, offsets, groups, table, options)
 
 
 def _clock(parts: Cells) -> Array:
@@ -123,12 +108,6 @@ def _clock(parts: Cells) -> Array:
         rows = flags(pc.starts_with(half, letter, ignore_case=True))
         hours[rows] = hours[rows] % 12 + start
     return HOUR * hours + 60 * number("m") + number("s")
-
-
-def _offset(zone: str) -> float:
-    if match := re.search(r"([+-])(\d\d):?(\d*)", zone):
-        return int(f"{match[1]}1") * (HOUR * int(match[2]) + 60 * int(match[3] or 0))
-    return HOUR * _ZONES.get(zone.upper(), np.nan)
 
 
 def _past_midnight(clock: Array, table: Table) -> Array:
@@ -151,8 +130,14 @@ def _choose_order(day_first: Array, month_first: Array, cells: Cells, table: Tab
     if unread["day"] != unread["month"]:
         return readings[min(unread, key=lambda order: unread[order])]
     difference = (day_first - month_first)[np.isfinite(day_first - month_first)]
-    if len(difference) == 0 or np.ptp(difference) < 1:
+    if not difference.any():
         return day_first
+    if np.ptp(difference) < 1:  # a single day: only the date of the start depends on the order
+        example = cells[int(np.isfinite(day_first).argmax())].as_py()
+        order = "month" if re.search(r"(?i)/.*[AP]\.?M\b", example) else "day"
+        if not re.match(r"\d+\.", example):
+            table.notes.append(f"read the {order} first in {example!r} (option day_first)")
+        return readings[order]
     steps = {order: np.diff(np.unique(t[np.isfinite(t)])) for order, t in readings.items()}
     usual = min(np.median(step) for step in steps.values())
     longest = {order: step.max() for order, step in steps.items()}
@@ -166,55 +151,3 @@ def _choose_order(day_first: Array, month_first: Array, cells: Cells, table: Tab
         f"{table.place(row)}: '{cells[row]}' may have the day or the month first, "
         "and the log differs with it; set day_first to true or false"
     )
-
-
-def _clock_changes(local: Array, groups: Array, table: Table, timezone: str | None) -> Array:
-    """What to take off local times so that they run evenly through daylight-saving changes."""
-    if np.sign(np.diff(local)).sum() < 0:
-        return _clock_changes(local[::-1], groups[::-1], table, timezone)[::-1]
-    if timezone is None:
-        return _evident_changes(local, groups, table)
-    zone = named_zone(timezone)
-    stamps = pd.DatetimeIndex(local.astype("datetime64[s]"))
-    twice = stamps.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward").isna()
-    summer = ~_second_pass(local, groups, twice)
-    utc = stamps.tz_localize(zone, ambiguous=summer, nonexistent="NaT").tz_convert(None)
-    return np.array((stamps - utc).total_seconds())
-
-
-def _second_pass(local: Array, groups: Array, twice: Mask) -> Mask:
-    """Of the rows in an hour that occurs twice, those after the clock was put back."""
-    rows = pd.DataFrame({"time": local, "tag": groups, "day": local // DAY})[twice]
-    by_time = np.count_nonzero(np.diff(local) < -60) <= rows["day"].nunique()
-    keys = [rows["day"]] if by_time else [rows["day"], rows["tag"]]
-    back = (rows["time"].groupby(keys).diff() < -60).groupby(keys).cummax()
-    second = np.zeros(len(local), dtype=bool)
-    second[twice] = back if back.any() else rows.duplicated()
-    return second
-
-
-def _evident_changes(local: Array, groups: Array, table: Table) -> Array:
-    """An hour that repeats early on a Sunday in spring or autumn can only be a clock change.
-
-    A missing hour may also be an outage, so it stays a gap.
-    """
-    shift = np.zeros(len(local))
-    order = np.argsort(groups, kind="stable")
-    times, steps = local[order], np.diff(local[order])
-    if not (steps > 0).any():
-        return shift
-    usual = np.median(steps[steps > 0])
-    jumps = (abs(abs(steps - usual) - HOUR) <= min(usual, HOUR) / 2) & (np.diff(groups[order]) == 0)
-    for hour, back in sorted(
-        {(t // HOUR * HOUR, s <= 0) for t, s in zip(times[1:][jumps], steps[jumps], strict=True)}
-    ):
-        when = pd.Timestamp(hour, unit="s")
-        if when.day_of_week != 6 or when.hour > 4 or when.month not in (3, 4, 9, 10, 11):
-            continue
-        if back:
-            twice = (hour <= local) & (local < hour + HOUR)
-            shift -= HOUR * (_second_pass(local, groups, twice) | (local >= hour + HOUR))
-            table.notes.append(f"took the repeated hour at {when} for the end of daylight saving")
-        else:
-            table.notes.append(f"an hour is missing before {when}; if clocks changed, set timezone")
-    return shift
