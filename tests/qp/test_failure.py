@@ -45,7 +45,7 @@ def test_a_late_answer_is_not_used():
 
 @pytest.mark.parametrize("solver", ["daqp", "qpoases"])
 def test_the_time_limit_stops_the_solver_itself(solver):
-    mpc = Case(horizon=60).mpc(partial(dk.QPMPC, solver=solver, time_limit=1e-9))
+    mpc = Case(horizon=60).mpc(partial(dk.QPMPC, solver=solver, time_limit=1e-9, form="condensed"))
     attempt = mpc._route.solve(mpc._parameters([3, -3, 3]))
     assert (attempt.solution, attempt.message) == (None, "time limit")
 

@@ -37,8 +37,8 @@ def controller(horizon, bilinear=False, solver="daqp", form="auto"):
 
 def plans(mpc):
     """From a cold start, with an upset that reaches limits that were far, and then too far."""
-    for offset in (0, 0.01, 0.02, 1.2, 1.21, 0.3, 3.0, 0.3):
-        mpc.u0 = np.ones(2)
+    for offset in (0, 0, 0.001, 1.2, 1.21, 0.3, 3.0, 0.3):
+        mpc.u0, mpc.t0 = np.ones(2), float(offset > 1)
         mpc.make_step(np.append(np.full(8, 0.4), [offset, 0]))
         yield mpc.status.outcome, mpc.plan
 

@@ -42,7 +42,7 @@ def test_inputs_agree_with_stock_do_mpc(case):
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(
     ("radius", "horizon", "route"),
-    [(1.2, 10, "daqp, condensed"), (1.08, 70, "daqp, condensed"), (1.3, 100, "piqp, sparse")],
+    [(1.2, 10, "daqp, condensed"), (1.12, 45, "daqp, condensed"), (1.3, 100, "piqp, sparse")],
 )
 def test_unstable_plants_switch_to_the_sparse_form_when_they_must(seed, radius, horizon, route):
     _, fast = agree(Case(seed, radius=radius, horizon=horizon))
@@ -213,3 +213,59 @@ def test_a_preview_of_the_wrong_size_is_named():
     mpc.tvp_fun = lambda t: np.ones(7)
     with pytest.raises(ValueError, match="get_tvp_template"):
         mpc.make_step([0])
+
+
+def lags(build, horizon, gain=lambda wave: 1, moves=0.0, delayed=False):
+    """Four lags in series, with a tariff and a dear soft band on the last."""
+    model = do_mpc.model.Model("discrete")
+    x, u = model.set_variable("_x", "x", 4), model.set_variable("_u", "u", 2)
+    wave = model.set_variable("_tvp", "wave")
+    A = np.diag([0.7, 0.8, 0.9, 0.95]) + np.diag([0.2, 0.1, 0.05], -1)
+    B = [0.3, 0, 0, 0] if delayed else [0.3, 0.1, 0.1, 0.2]
+    model.set_rhs("x", A @ x + ca.DM(B) * gain(wave) * u[0] + 0.01 * u[1])
+    model.setup()
+    x, u, mpc = model.x["x"], model.u["u"], build(model)
+    mpc.set_param(n_horizon=horizon, t_step=1, nlpsol_opts=dict(TIGHT))
+    mpc.set_objective(lterm=model.tvp["wave"] * u[0], mterm=ca.DM(0))
+    mpc.set_rterm(u=np.array([moves, 0]))
+    mpc.bounds["lower", "_u", "u"], mpc.bounds["upper", "_u", "u"] = [-1, 0.5], [1, 0.5]
+    mpc.bounds["upper", "_x", "x"] = 50
+    for sign in (1, -1):
+        mpc.set_nl_cons(f"band {sign}", sign * x[3], 1, True, penalty_term_cons=100)
+    template, steps = mpc.get_tvp_template(), np.arange(horizon + 1)
+    template.master = ca.DM(np.sin(steps / 15) + 0.3 * np.sin(1.7 * steps) + 0.2)
+    mpc.set_tvp_fun(lambda t: template)
+    mpc.setup()
+    mpc.set_initial_guess()
+    return mpc
+
+
+TABLE = ca.interpolant("gain", "linear", [[-2, 0, 2]], [0.5, 1, 2])
+
+
+@pytest.mark.parametrize(
+    ("problem", "route"),
+    [
+        ({"horizon": 70}, "piqp, sparse"),
+        ({"horizon": 20, "moves": 0.1, "delayed": True}, "daqp, condensed"),
+        ({"horizon": 50, "moves": 0.1, "delayed": True, "gain": TABLE}, "daqp, condensed"),
+    ],
+)
+def test_the_first_solver_copes_with_a_soft_limit_that_is_already_passed(problem, route):
+    stock, fast = lags(STOCK, **problem), lags(dk.QPMPC, **problem)
+    for x in np.array([[0.0, 0, 0, 0], [0, 0, 0, 3], [0, 0, 0, -1.2]]):
+        np.testing.assert_allclose(fast.make_step(x), stock.make_step(x), atol=1e-4)
+        assert fast.status.ok
+    assert (fast.route, fast._route._second) == (route, None)
+    fixed = fast.opt_x.f["_u", 1:, 0, "u", 1]
+    np.testing.assert_allclose(fast.lam_x_num[fixed], stock.lam_x_num[fixed], rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"detect_simple_bounds": True}, {"ipopt.hessian_approximation": "limited-memory"}],
+)
+def test_ipopt_takes_its_usual_options_and_recovers_from_an_absurd_state(options):
+    mpc = integrator(partial(dk.QPMPC, solver="ipopt", solver_options=options))
+    mpc.make_step([1e30])
+    assert (mpc.make_step([4.5]).item(), mpc.status.ok) == (pytest.approx(0.5, abs=1e-5), True)

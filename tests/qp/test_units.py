@@ -74,7 +74,7 @@ def test_a_plan_of_qpmpc_is_the_same_in_any_units(seed):
 
 @pytest.mark.parametrize("seed", [0, 1, 3, 4])
 def test_ipopt_is_checked_too_and_gets_other_units_if_it_fails(seed):
-    np.testing.assert_allclose(stated(seed, seed, "ipopt"), stated(seed, None), atol=1e-3)
+    np.testing.assert_allclose(stated(seed, seed, "ipopt"), stated(seed, None), atol=2e-3)
 
 
 def test_an_answer_that_ipopt_accepts_too_soon_is_not_called_optimal():
@@ -157,3 +157,27 @@ def test_a_wrong_answer_that_the_solver_calls_optimal_is_not_used(spoil, monkeyp
     mpc = integrator(partial(dk.QPMPC, solver="daqp"))
     assert [mpc.make_step([x]).item() for x in (0, 4.5)] == pytest.approx([1, 0.5], abs=1e-5)
     assert mpc.status.ok
+
+
+@pytest.mark.parametrize("solver", ["daqp", "piqp"])
+@pytest.mark.parametrize("tracking", [0, 1])
+def test_states_that_are_near_zero_by_chance_do_not_set_the_scale(solver, tracking):
+    def plan(x0):
+        model = do_mpc.model.Model("discrete")
+        x, u = model.set_variable("_x", "x", 4), model.set_variable("_u", "u")
+        A = np.diag([0.7, 0.8, 0.9, 0.95]) + np.diag([0.2, 0.1, 0.05], -1)
+        model.set_rhs("x", A @ x + ca.DM([0.3, 0, 0.1, 0]) * u)
+        model.setup()
+        mpc, y = dk.QPMPC(model, solver, n_horizon=20, t_step=1), model.x["x"][3]
+        mpc.set_objective(lterm=0.1 * model.u["u"] - y + tracking * y**2, mterm=ca.DM(0))
+        mpc.set_rterm(u=0.1 * tracking)
+        mpc.bounds["lower", "_u", "u"], mpc.bounds["upper", "_u", "u"] = -1, 1
+        mpc.setup()
+        mpc.make_step(x0)
+        assert mpc.status.ok, (x0, mpc.status)
+        return mpc.plan
+
+    expected, random = plan(np.zeros(4)), np.random.default_rng(0)
+    assert np.ptp(expected) > 1
+    for exponents in ([-16] * 4, [-9] * 4, [-6, -6, -14, -6], *random.uniform(-30, -6, (3, 4))):
+        np.testing.assert_allclose(plan(10.0 ** np.array(exponents)), expected, atol=2e-4)

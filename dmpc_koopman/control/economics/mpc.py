@@ -159,6 +159,12 @@ class EconomicMPC(QPMPC):
             [self.preview.table(float(np.ravel(now)[0])), self._entries, self._damping]
         )
 
+    def _start(self) -> None:
+        super()._start()
+        if self.preview.limits_vary:  # so that the first step finds the solver ready
+            self._set_input_limits()
+            self._follow_bounds()
+
     def _further_constraints(self) -> tuple[Any, Array, Array] | None:
         """The moves after the first, where they are limited."""
         limited = np.isfinite(self._moves[1:])

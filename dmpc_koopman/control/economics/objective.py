@@ -37,8 +37,6 @@ def state_economics(
             if isinstance(limit, float):
                 mpc.bounds[side, "_u", name] = limit
         mpc.rterm_factor[name] = spec.move_cost
-    for name in problem.disturbances:  # they are given, so this only keeps the Hessian definite
-        mpc.rterm_factor[name] = 1e-3
     mpc.set_objective(lterm=cost, mterm=ca.DM(0))
     mpc.set_rterm()
 

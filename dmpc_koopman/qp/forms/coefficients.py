@@ -31,7 +31,7 @@ class Coefficients:
         x, p = kind.sym("x", variables.shape[1]), kind.sym("p", parameters.shape[1])
         f, g = term.function(x, p)
         (H, gradient), A = ca.hessian(f, x), ca.jacobian(g, x)
-        if held(_entries(H, A), x).any():
+        if held(_entries(H, A), x).any() and not _is_quadratic(f, g, x, p):
             raise NotQuadratic
         at_origin = ca.Function("parts", [x, p], [ca.densify(gradient), g, H, A])
         q, b, H, A = at_origin(kind.zeros(x.numel()), p)
@@ -71,6 +71,12 @@ class _Mapped:
 
     def __call__(self, p: Array) -> list[Array]:
         return self._constant or self._function(p[self.parameters])
+
+
+def _is_quadratic(f: Any, g: Any, x: Any, p: Any) -> bool:
+    """With symbols for what depends on p alone, as a lookup table's derivative hides its zeros."""
+    plain = ca.extract_parametric(ca.vertcat(f, g), p)[0]
+    return not held(_entries(ca.hessian(plain[0], x)[0], ca.jacobian(plain[1:, 0], x)), x).any()
 
 
 def _probe(term: Buffered, coefficients: ca.Function) -> None:

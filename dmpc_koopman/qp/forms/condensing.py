@@ -63,10 +63,12 @@ class Condensed:
             self._errors = signs * sizes.reshape(-1, 1)
         return float(np.abs(self._dynamics.solve(self._errors)).max())
 
-    def vectors(self, q: Array, b: Array) -> tuple[Array, Array]:
+    def vectors(self, q: Array, b: Array, bounds: Bounds) -> tuple[Array, Array]:
         """f and the offset."""
         r = self.reduction
-        x = self._free_response(b)
+        x = np.zeros(r.size)
+        x[r.fixed] = bounds.upper[r.fixed]
+        x += self._free_response(self._A @ x + b if len(r.fixed) else b)
         gradient = self._H @ x + q
         f, on_states = gradient[r.free], gradient[r.eliminated]
         if self._dynamics and on_states.any():
@@ -94,6 +96,9 @@ class Condensed:
         if self._dynamics:
             costates = self._dynamics.solve(residual[r.eliminated], transposed=True)
             multipliers[r.size + r.dynamics] = -costates
+            if len(r.fixed):
+                residual -= A[r.dynamics].T @ costates
+        multipliers[r.fixed] = -residual[r.fixed]
         return multipliers
 
     def _free_response(self, b: Array) -> Array:

@@ -27,6 +27,16 @@ class Layout:
         equal = (bounds.lower == bounds.upper)[len(self.states) :]
         return equal & (np.arange(len(equal)) < self.own_rows)
 
+    def fixed(self, bounds: Bounds) -> Mask:
+        """The inputs that their bounds decide, unless that would leave a solver none."""
+        inputs = ~self.states & ~self.slacks
+        fixed = inputs & (bounds.lower == bounds.upper)[: len(inputs)]
+        return fixed & bool((~fixed[self.plan]).any())
+
+    def movable(self, bounds: Bounds) -> Mask:
+        """The other inputs."""
+        return ~(self.states | self.slacks | self.fixed(bounds))
+
     def elastic(self, jacobian: csc_array, bounds: Bounds) -> Mask:
         """The limits that may give way: those that involve a state. Ordered like ``Bounds``."""
         rows = (jacobian @ self.states.astype(float) > 0) & ~self.dynamics(bounds)

@@ -15,10 +15,11 @@ _LONGEST_BLOCK = 5
 
 
 class Reduction:
-    """Sorts the variables into four groups.
+    """Sorts the variables into five groups.
 
     ``eliminated``  states, which the rows ``dynamics`` define
     ``folded``      slacks that become a price on their row, for a solver with soft constraints
+    ``fixed``       inputs with equal bounds, such as measured disturbances
     ``free``        the solver's variables, step by step: states, slacks, inputs
     The rest are in no term. do-mpc leaves many such in a scenario tree.
     """
@@ -44,7 +45,9 @@ class Reduction:
 
         self.eliminated, self.dynamics = np.flatnonzero(eliminated), np.flatnonzero(dynamics)
         self.folded = np.flatnonzero(folded)
-        free = np.flatnonzero(used & ~eliminated & ~folded)
+        fixed = layout.fixed(bounds)
+        self.fixed = np.flatnonzero(fixed)
+        free = np.flatnonzero(used & ~(eliminated | folded | fixed))
         self.free = free[
             np.lexsort((~layout.slacks[free], ~layout.states[free], layout.steps[free]))
         ]
@@ -90,12 +93,13 @@ def between_blocks(qp: ParametricQP, layout: Layout, bounds: Bounds) -> Mask:
     Those of every few steps stay, so that a block has about as many inputs as states.
     States that no input can move, such as disturbances, all go.
     """
-    width, (horizon, inputs) = len(layout.initial), layout.plan.shape
-    length = min(width // inputs, _LONGEST_BLOCK)
+    width, horizon, movable = len(layout.initial), len(layout.plan), layout.movable(bounds)
+    length = min(width * horizon // movable.sum(), _LONGEST_BLOCK)
     if not layout.is_chain or length < 2:
         return np.zeros_like(layout.states)
-    first_step = qp.A[np.flatnonzero(layout.dynamics(bounds))[width : 2 * width]]
-    moved, passed_on = first_step @ ~layout.states > 0, first_step[:, :width].toarray()
+    steps = qp.A[np.flatnonzero(layout.dynamics(bounds))[width:]]
+    moved = (steps @ movable).reshape(horizon, width).any(axis=0)
+    passed_on = steps[:width][:, :width].toarray()
     for _ in range(width):
         moved |= passed_on @ moved > 0
     stays = (layout.steps % length == 0) & (layout.steps > 0) & (layout.steps < horizon)

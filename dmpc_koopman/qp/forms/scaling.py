@@ -21,6 +21,8 @@ _NO_LIMIT = 1e19
 _COST_SIZE = 512.0  # of the largest coefficient; PIQP stalls more often on a smaller cost
 _TOO_LARGE = 2.5  # how much worse a unit is too large than too small, as it loosens tolerances
 _COST_VOTE = 0.3
+_MOST_PUSH = 64.0  # the units by which one unit of anything may move a state in a step
+_MOST_PASSES = 20
 
 
 class Scaling(NamedTuple):
@@ -66,8 +68,11 @@ def scaling(qp: QP, bounds: Bounds, layout: Layout) -> Scaling:
     counted = (entries.data != 0) & ~layout.slacks[entries.col]
     rows, columns, sizes = entries.row[counted], entries.col[counted], np.abs(entries.data[counted])
     distances = _nearest(Bounds(bounds.lower[n:] - b, bounds.upper[n:] - b))
+    equations = layout.dynamics(bounds)
     own = Bounds(bounds.lower[:n], bounds.upper[:n])
-    variables = _signal_units(H.diagonal(), q, rows, columns, sizes, distances, own, layout)
+    variables = _signal_units(
+        H.diagonal(), q, rows, columns, sizes, distances, own, equations, layout
+    )
     variables[layout.integers] = 1
 
     constraints = _largest(rows, sizes * variables[columns], len(b))
@@ -95,6 +100,7 @@ def _signal_units(
     sizes: Array,
     distances: Array,
     bounds: Bounds,
+    equations: Mask,
     layout: Layout,
 ) -> Array:
     """Each row is read against its lead: its last state, or else its last variable."""
@@ -120,6 +126,10 @@ def _signal_units(
         chosen = np.flatnonzero(values)
         votes.add([(chosen, power), (0 * chosen + count, -1)], -np.log2(values[chosen]), _COST_VOTE)
     units = 2 ** votes.outcome()[:count]
+    # A state that is near zero by chance must not vanish from its own equation.
+    pushes = _largest(which, equations[rows] * sizes / sizes[leads[rows]], len(pairs))
+    for _ in range(min(count, _MOST_PASSES)):
+        units = np.maximum(units, _largest(leaders, pushes * units[others], count) / _MOST_PUSH)
     return _rounded(np.minimum(units, np.where(widths > 0, widths, np.inf)))[signals]
 
 

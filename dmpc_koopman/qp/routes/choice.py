@@ -16,12 +16,11 @@ from dmpc_koopman.qp.solvers.base import Bounds, is_definite
 # Eliminating the states squares their amplification in the Hessian's condition number.
 MOST_AMPLIFICATION = 2e3
 # Dense work grows with the cube of the horizon, and sparse work in proportion to it.
-_MOST_DENSE_VARIABLES = 1200
-_MOST_REFACTORISED_VARIABLES = 600  # where the matrices change at each step
-# With few states the sparse form is so cheap that it wins sooner.
+# The limits are for constant matrices, and for those that change at each step.
+_MOST_DENSE_INPUTS = 1200, 600
+_MOST_DENSE_INPUTS_WITH_FEW_STATES = 400, 100  # where the sparse form is cheap
 _FEW_STATES = 3  # for each input
-_MOST_VARIABLES_WITH_FEW_STATES = 400
-_MOST_DEGENERATE_VARIABLES = 60  # without curvature, each takes DAQP several iterations
+_MOST_FLAT_INPUTS = 60  # without curvature, each takes DAQP several iterations
 
 
 def choose(
@@ -47,15 +46,13 @@ def choose(
         return condensed if sound else None
 
     hands_over = form == "auto" and asked.sparse_stand_in is not None
-    variables = (~layout.states & ~layout.slacks).sum()
-    few_states = hands_over and layout.states.sum() <= _FEW_STATES * variables
-    too_large = is_too_large_for_dense(problem, layout) or (
-        few_states and variables > _MOST_VARIABLES_WITH_FEW_STATES
-    )
-    if form == "condensed" or (form == "auto" and not asked.prefers_sparse and not too_large):
+    inputs = layout.movable(bounds).sum()
+    few_states = hands_over and layout.states.sum() <= _FEW_STATES * inputs
+    most = _MOST_DENSE_INPUTS_WITH_FEW_STATES if few_states else _MOST_DENSE_INPUTS
+    small = inputs <= most[problem.matrices_vary]
+    if form == "condensed" or (form == "auto" and small and not asked.prefers_sparse):
         dense = without(layout.states, asked.soft, layout.is_chain and problem.matrices_vary)
-        may_be_slow = few_states and variables > _MOST_DEGENERATE_VARIABLES
-        if dense and not (may_be_slow and not is_definite(dense.H)):
+        if dense and (not hands_over or inputs <= _MOST_FLAT_INPUTS or is_definite(dense.H)):
             return dense, "condensed", settings.solver
 
     solver = asked.sparse_stand_in or settings.solver
@@ -66,6 +63,5 @@ def choose(
     return sparse, "sparse", solver
 
 
-def is_too_large_for_dense(problem: ParametricQP, layout: Layout) -> bool:
-    most = _MOST_REFACTORISED_VARIABLES if problem.matrices_vary else _MOST_DENSE_VARIABLES
-    return bool((~layout.states & ~layout.slacks).sum() > most)
+def is_too_large_for_dense(problem: ParametricQP, layout: Layout, bounds: Bounds) -> bool:
+    return bool(layout.movable(bounds).sum() > _MOST_DENSE_INPUTS[problem.matrices_vary])

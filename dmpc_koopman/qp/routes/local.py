@@ -19,9 +19,12 @@ _LEEWAY = 100.0  # IPOPT stops at a complementarity of about 1e-9 in the problem
 class LocalQP:
     """From the derivatives that an IPOPT solver already has."""
 
-    def __init__(self, solver: ca.Function, layout: Layout) -> None:
+    def __init__(self, solver: ca.Function, nlp: dict, layout: Layout) -> None:
         self._layout, size = layout, len(layout.states)
         gradient, jacobian = map(solver.get_function, ("nlp_grad_f", "nlp_jac_g"))
+        if jacobian.numel_out(0) != nlp["g"].numel():  # some rows were turned into bounds
+            x, p, g = nlp["x"], nlp["p"], ca.densify(nlp["g"])
+            jacobian = ca.Function("jacobian", [x, p], [g, ca.jacobian(g, x)])
         self._gradient, self._jacobian = Buffered(gradient), Buffered(jacobian)
         self._A = pattern_of(jacobian.sparsity_out(1))
         self._upper, self._hessian = csc_array((size, size)), None
@@ -34,7 +37,7 @@ class LocalQP:
         g, slopes = self._jacobian(x, p)
         H, A = self._upper, with_entries(self._A, slopes)
         if self._hessian:
-            H = with_entries(H, self._hessian(x, p, np.ones(1), np.zeros(len(g)))[0])
+            H = with_entries(H, self._hessian(x, p, np.ones(1), np.zeros(1))[0])
         H = csc_array((H.diagonal(), np.arange(len(x)), np.arange(len(x) + 1)), H.shape)
         return QP(H, A, self._gradient(x, p)[1] - H @ x, g - A @ x)
 

@@ -22,7 +22,7 @@ QUIET = {"ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": False}
 class NLPRoute:
     """Calls IPOPT as do-mpc does, behind the same interface as ``QPRoute``.
 
-    Once an answer fails the optimality check, IPOPT gets the problem in units near 1 instead.
+    If its answer fails the optimality check, IPOPT tries again in units near 1.
     """
 
     form, solver, matrices_vary = "sparse", "ipopt", False
@@ -39,9 +39,8 @@ class NLPRoute:
         self._solver, self._nlp, self._options = solver, nlp, options
         self._layout, self._guess, self._bounds = layout, guess, bounds
         self._size = len(layout.states)
-        self._local = None if layout.integers.any() else LocalQP(solver, layout)
+        self._local = None if layout.integers.any() else LocalQP(solver, nlp, layout)
         self._units: Scaling | None = None  # for the check
-        self._is_scaled = False
         self._multipliers = np.zeros(len(bounds.lower))
         self._start = np.zeros(self._size)
 
@@ -49,19 +48,17 @@ class NLPRoute:
         self._bounds = bounds
 
     def solve(self, p: Array) -> Attempt:
-        guess = self._guess()  # unknown in places after a fallback
-        self._start = np.where(np.isfinite(guess), guess, self._start)
+        if np.isfinite(guess := self._guess()).all():  # it is not after a fallback
+            self._start = guess
         return self._solve(p, self._bounds, self._start)
 
     def solve_again(self, p: Array) -> Attempt | None:
-        """After ``solve`` has failed: in units near 1, if that is news."""
-        if not np.isfinite(p).all():
+        """After ``solve`` has failed: in units near 1."""
+        if self._local is None or not np.isfinite(p).all():
             return None
-        units = self._local and self._local.units(self._start, p, self._bounds)
-        if not units or (self._is_scaled and self._units and units.is_near(self._units)):
+        if (units := self._local.units(self._start, p, self._bounds)) is None:
             return None
-        self._units, self._is_scaled = units, True
-        return self._solve(p, self._bounds, self._start)
+        return self._solve(p, self._bounds, self._start, units)
 
     def solve_relaxed(self, p: Array) -> Attempt | None:
         """After ``solve`` has failed: the optimum among the plans that violate the least."""
@@ -89,16 +86,18 @@ class NLPRoute:
             attempt = Attempt(self._solution(x, np.zeros(len(give))), COST_IGNORED)
         return attempt._replace(violation=violation)
 
-    def _solve(self, p: Array, bounds: Bounds, guess: Array) -> Attempt:
-        result = self._call(p, bounds, guess)
+    def _solve(
+        self, p: Array, bounds: Bounds, guess: Array, units: Scaling | None = None
+    ) -> Attempt:
+        result = self._call(p, bounds, guess, units)
         if not result.success:
             return Attempt(None, result.message)
         optimal = self._is_optimal(result, p, bounds)
         if not optimal and self._units:
-            self._is_scaled = True
-            again = self._call(p, bounds, result.x)
+            again = self._call(p, bounds, result.x, self._units)
             if optimal := again.success and self._is_optimal(again, p, bounds):
                 result = again
+        self._multipliers = result.multipliers
         solution = self._solution(result.x, result.multipliers)
         return Attempt(solution, result.message, result.iterations, converged=optimal)
 
@@ -111,10 +110,12 @@ class NLPRoute:
         self._units = self._local.units(result.x, p, bounds)
         return self._units is not None and self._local.is_optimal(result, p, bounds, self._units)
 
-    def _call(self, p: Array, bounds: Bounds, guess: Array) -> Result:
-        n, solver, scaling = self._size, self._solver, Scaling(np.ones(len(bounds.lower)), 1.0)
-        if self._is_scaled and self._units:
-            solver, scaling = self._scaled_solver, self._units
+    def _call(self, p: Array, bounds: Bounds, guess: Array, scaling: Scaling | None) -> Result:
+        n, solver = self._size, self._solver
+        if scaling is None:
+            scaling = Scaling(np.ones(len(bounds.lower)), 1.0)
+        else:
+            solver = self._scaled_solver
             p = np.concatenate([p, scaling.units, [scaling.cost]])
         (units, cost), (lower, upper) = scaling, scaling.of(bounds)
         limits = {"lbx": lower[:n], "ubx": upper[:n], "lbg": lower[n:], "ubg": upper[n:]}

@@ -181,7 +181,7 @@ class PreparedQP:
         return sparse.csc_array((matrix != 0) | self._problem.matrices_vary, dtype=float)
 
     def _vectors(self) -> tuple[Array, Bounds]:
-        f, offset = self._condensed.vectors(*self._scaled.vectors(self._qp))
+        f, offset = self._condensed.vectors(*self._scaled.vectors(self._qp), self._bounds)
         return f, Bounds(self._limits.lower - offset, self._limits.upper - offset)
 
     def _solve(self, f: Array, bounds: Bounds) -> Result:

@@ -16,6 +16,8 @@ from dmpc_koopman.qp.solution import Attempt
 from dmpc_koopman.qp.solvers.base import Bounds, SolverUnavailable
 
 _COST_DRIFT = 30.0  # the factor by which the cost may grow or shrink before it is scaled anew
+_SHRUNK = 1e3
+_LONGEST_PAUSE = 50  # steps
 
 
 class QPRoute:
@@ -33,6 +35,7 @@ class QPRoute:
             settings,
             bounds,
         )
+        self._given_up = self._pause = 0
         unscaled = Scaling(np.ones(len(bounds.lower)), 1.0)
         self._prepare(qp, scaling(qp, bounds, layout) if qp.is_finite() else unscaled)
         self._cost_unit: float | None = None  # unknown until a step brings the real parameters
@@ -65,7 +68,11 @@ class QPRoute:
         if self._cost_unit is None or self._cost_has_drifted(qp):
             self._rescale(qp)
         attempt = self._solve(qp)
-        return self._solve(qp) if not attempt.solution and self._rescale(qp) else attempt
+        if not attempt.solution and self._rescale(qp):
+            attempt = self._solve(qp)
+        if not attempt.solution and "infeasible" not in attempt.message and self._widen(qp):
+            attempt = self._solve(qp)
+        return attempt
 
     def solve_again(self, p: Array) -> Attempt | None:
         """After ``solve`` has failed: with a solver of another kind, if there is one."""
@@ -86,15 +93,22 @@ class QPRoute:
         return attempt
 
     def _solve(self, qp: QP) -> Attempt:
-        """A large active set is found sooner by an interior-point solve than limit by limit."""
+        """A large active set is found sooner by an interior-point solve than limit by limit.
+
+        If it moves far at step after step, the interior-point solver is left to it for longer.
+        """
         first = self._first
         if not first.wants_start:
             attempt = first.solve(qp)
             if attempt.solution or not first.wants_start:
+                self._given_up = 0
                 return attempt
+            self._given_up += 1
+            self._pause = min(2**self._given_up - 2, _LONGEST_PAUSE)
         if second := self._stand_by():
             attempt = second.solve(qp)
-            if attempt.solution and not first.follow(qp):
+            self._pause -= 1
+            if attempt.solution and self._pause < 0 and not first.follow(qp):
                 first.start_from(attempt.solution)
             if attempt.solution or "infeasible" in attempt.message:
                 return attempt
@@ -104,7 +118,8 @@ class QPRoute:
         """An interior-point solver for an active-set one, and the reverse. None has integers."""
         if self._second is None and not self._layout.integers.any():
             solver, form = ("piqp", "auto") if self.solver != "piqp" else ("daqp", "condensed")
-            if solver == "daqp" and is_too_large_for_dense(self._problem, self._layout):
+            too_large = is_too_large_for_dense(self._problem, self._layout, self._bounds)
+            if solver == "daqp" and too_large:
                 solver, form = "highs", "sparse"
             settings = replace(self._settings, solver=solver, solver_options={}, form=form)
             self._second = self._prepared(settings, self._qp, self._first.scaling)
@@ -134,6 +149,19 @@ class QPRoute:
                 changed = False
         self._cost_unit = cost_unit(qp, self._first.scaling.units, self._layout)
         return changed
+
+    def _widen(self, qp: QP) -> bool:
+        """Scale without the present state, if its being near zero has shrunk the inputs' units."""
+        if not (qp.is_finite() and is_convex(qp.H)):
+            return False
+        b, plan = qp.b.copy(), self._layout.plan
+        b[: len(self._layout.initial)] = 0
+        units = scaling(qp._replace(b=b), self._bounds, self._layout)
+        if not (units.units[plan] > _SHRUNK * self._first.scaling.units[plan]).any():
+            return False
+        self._prepare(qp, units)
+        self._cost_unit = units.cost
+        return True
 
     def _cost_has_drifted(self, qp: QP) -> bool:
         if not (self._problem.cost_varies or self._problem.q_varies.any()):

@@ -64,13 +64,13 @@ class Solver(Protocol):
 
 
 def is_definite(H: Any) -> bool:
-    return cholesky(dense(H), 1e-12) is not None
+    return cholesky(dense(H)) is not None
 
 
-def cholesky(H: Array, least_pivot: float) -> Array | None:
+def cholesky(H: Array) -> Array | None:
     """The upper R with H = RᵀR, unless a pivot is small beside H's largest entry."""
     R, failed = lapack.dpotrf(H)
-    return None if failed or R.diagonal().min() ** 2 < least_pivot * H.diagonal().max() else R
+    return None if failed or R.diagonal().min() ** 2 < 1e-12 * H.diagonal().max() else R
 
 
 def dense(matrix: Any) -> Array:

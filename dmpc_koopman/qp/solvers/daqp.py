@@ -23,7 +23,11 @@ _INTERRUPTED = (-4, -7)
 # one part in _FLATNESS for each unit of violation.
 # It cannot be much flatter, as rounding errors in s grow with it.
 _FLATNESS = 1e7
-_DUAL_TOLERANCE = 1e-16  # it is magnified by ρ, so the default can keep a soft row that is slack
+_TOLERANCES = {
+    "dual_tol": 1e-16,  # it is magnified by ρ, so the default can keep a soft row that is slack
+    "eta_prox": 1e-6,  # for a singular Hessian; by default it would follow dual_tol out of reach
+}
+_ZERO_ROW = 1e-20
 _MOST_OVERCHARGE = 1e-5  # relative to w
 
 
@@ -44,7 +48,8 @@ class DAQP:
         for key in structure.options:
             if key not in known:
                 raise ValueError(f"daqp has no option {key!r}; {suggestion(key, known)}")
-        self._settings = {"dual_tol": _DUAL_TOLERANCE, "time_limit": structure.time_limit or 0.0}
+        self._settings = {**_TOLERANCES, "time_limit": structure.time_limit or 0.0}
+        self._settings["iter_limit"] = 200 + 2 * len(self._sense)  # more is a sign of cycling
         self._settings |= structure.options
         self._model: Any = None
         self._changed: dict[str, Array] = {}
@@ -52,6 +57,9 @@ class DAQP:
     def set_matrices(self, H: Any, M: Any) -> None:
         self._H, self._M = np.ascontiguousarray(dense(H)), np.ascontiguousarray(dense(M))
         self._changed = {"H": self._H}
+        # DAQP ignores a row that no variable moves, such as one within a dead time.
+        squares = np.append(np.ones(len(self._H)), np.einsum("ij,ij->i", self._M, self._M))
+        self._unmoved = np.flatnonzero(self._soft & (squares < _ZERO_ROW))
         if len(self._M):  # DAQP cannot update a matrix with no rows
             self._changed["A"] = self._M
 
@@ -70,8 +78,11 @@ class DAQP:
             v, _, flag, info = self._model.solve()
         if flag > 0:
             result = Result(v, info["lam"], True, "optimal", info["iterations"])
-            overcharged = (result.multipliers > self._ceiling).any()
-            return self._flattened(f, bounds, result) if overcharged else result
+            if (result.multipliers > self._ceiling).any():
+                result = self._flattened(f, bounds, result)
+            passed = self._unmoved[bounds.upper[self._unmoved] < 0]
+            result.multipliers[passed] = self._prices[passed]
+            return result
         if flag not in _INTERRUPTED:  # an interrupted working set is sound, and worth keeping
             self._model = None
             if hot:

@@ -18,7 +18,6 @@ from dmpc_koopman.qp.solvers.screening import Screened
 _LARGE = 400  # variables, from which a cold start takes longer than an interior-point solve
 _LARGE_IF_VARYING = 40
 _WARM_ITERATIONS = 100  # of a large problem; about the time of that interior-point solve
-_LEAST_PIVOT = 1e-8
 
 
 def plain_or_screened(structure: Structure) -> Solver:
@@ -45,7 +44,7 @@ class ScreenedDAQP(Screened):
 
     def set_matrices(self, H: Any, M: Any) -> None:
         super().set_matrices(dense(H), dense(M))
-        R, self._chosen = cholesky(self._H, _LEAST_PIVOT), None
+        R, self._chosen = cholesky(self._H), None
         self._root = None if R is None else lapack.dtrtri(R, overwrite_c=True)[0]  # of H⁻¹
         self._unscreened.set_matrices(H, M)
 
