@@ -50,7 +50,9 @@ class ReadOptions(BaseModel):
     )
     scale: dict[str, FiniteFloat] = Field({}, description="By column: scale * logged + offset.")
     offset: dict[str, FiniteFloat] = Field({}, description="By column: added after scaling.")
-    tag_column: str | None = Field(None, description="Long form: the column of signal names.")
+    tag_column: str | Literal[False] | None = Field(
+        None, description="The column that names each row's signal or source; false for none."
+    )
     value_column: str | None = Field(None, description="Long form: the column of values.")
     quality_column: str | None = Field(None, description="Long form: the column of quality flags.")
     good_quality: tuple[float | str, ...] | None = Field(

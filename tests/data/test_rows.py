@@ -26,7 +26,13 @@ def check(log):
 
 @pytest.mark.parametrize(
     ("column", "delay", "interleaved"),
-    [("room", 7, True), ("room", 9000, False), ("where", 0, True), ("where", 7, False)],
+    [
+        ("room", 7, True),
+        ("room", 9000, False),
+        ("zone", 7, True),
+        ("where", 0, True),
+        ("where", 7, False),
+    ],
 )
 def test_rows_of_different_sources_are_not_blended(column, delay, interleaved):
     other = FRAME.assign(time=FRAME.time + delay, y=-1, **{column: "cellar"})
@@ -47,6 +53,8 @@ def test_a_column_that_may_name_the_source_is_pointed_out():
 @pytest.mark.filterwarnings("error")
 def test_a_mode_is_not_a_source():
     check(read(FRAME.assign(mode=np.where(K // 3 % 2, "AUTO", "MANUAL"), site="north")))
+    check(read(FRAME.assign(sequence=np.where(K // 6 % 2, "heat", "fill"))))
+    check(read(FRAME.assign(sensor=np.where(K < 9, "old", "new")), tag_column=False))
 
 
 def test_a_tag_in_two_units_is_two_signals():

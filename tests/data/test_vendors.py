@@ -173,8 +173,8 @@ def test_hobo(saved):
     rows.insert(5, "4,03/04/25 11:43:10 AM,,,,Logged")
     path = saved(
         '"Plot Title: Shed"',
-        f'"#","Date Time, GMT-05:00","Temp, °F ({sensor}, LBL: in)","Temp, °F ({sensor}, LBL: out)",'
-        f'"Curr, A ({sensor})","Stopped (LGR S/N: 7)"',
+        f'"#","Date Time, GMT-05:00","Temp, °F ({sensor}, LBL: in)",'
+        f'"Temp, °F ({sensor}, LBL: out)","Curr, A ({sensor})","Stopped (LGR S/N: 7)"',
         *rows,
         "25,03/04/25 05:01:02 PM,,,,Logged",
     )
@@ -273,6 +273,8 @@ def test_influxdb_tables_with_different_tags(saved):
             check(dk.read_log(saved(*kept), ["valve"], [name]))
         with pytest.raises(ValueError, match="'temp@hall', 'temp@cellar'"):
             dk.read_log(saved(*kept), ["valve"], ["temp"])
+    with pytest.raises(ValueError, match="no rows"):
+        inspect_log(saved(*lines[:3]))
     with pytest.raises(ValueError, match="broke off with 'timeout'"):
         inspect_log(saved(*lines, "#datatype,string,string", ",error,reference", ",timeout,"))
 

@@ -37,6 +37,8 @@ def read_text(path: Path, options: ReadOptions, wanted: Sequence[str]) -> Table:
         if _is_wrapped([text for _, text in head]):
             lines = ((n, text[1:-1].replace('""', '"')) for n, text in chain(head, lines))
             head = list(islice(lines, HEAD))
+        if head and re.fullmatch("sep=.", head[0][1]):  # a hint for Excel
+            del head[0]
         texts = [text for _, text in head]
         table.separator = labview.separator(texts) or options.separator or _separator(texts)
         lines = chain(head, lines)

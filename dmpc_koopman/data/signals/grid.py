@@ -128,8 +128,8 @@ def _instants(recording: Recording, step: float, pace: float, anchor: float) -> 
     limit = min(MAX_GRID_ROWS, MAX_VALUES // len(signals))
     if count > limit:
         raise ValueError(
-            f"{readable(last - first)} at {readable(step)} make {count:,.0f} rows, over the limit of "
-            f"{limit:,}; look for a stray time, or set a longer sample_time"
+            f"{readable(last - first)} at {readable(step)} make {count:,.0f} rows, over the "
+            f"limit of {limit:,}; look for a stray time, or set a longer sample_time"
         )
     instants: Array = start + step * np.arange(int(count))
     return instants

@@ -16,12 +16,14 @@ from dmpc_koopman.data.time.timestamps import stamp_kind
 _MAX_TAGS = 10_000
 _UNIT = re.compile(r"(?i)(.*[ _])?(eng)?(units?|uom|einheit|currency)([ _]?of[ _]?measure(ment)?)?")
 _SOURCE = (
-    "entity|device|sensor|tag|point|item|signal|channel|variable|parameter|metric|measurement|"
-    "field|series|sequence|topic|meter|logger|node|host|machine|asset|equipment|plant|site|"
-    "station|building|location|room|zone|area|region|country"
+    "entity|device|sensor|tag|signal|channel|variable|parameter|metric|measurement|field|topic|"
+    "meter|logger|node|host|asset|site|station|building|location|room|country"
 )
-_KEY = re.compile(rf"({_SOURCE})s?(name)?|name|id")
-_NUMBERED_KEY = re.compile(rf"({_SOURCE})(id|no|nr|number)|serial(no|number)?")
+# These may also head a column of states, such as the steps of a batch.
+_SOURCE_OR_STATE = "point|item|series|sequence|source|machine|equipment|plant|line|zone|area|region"
+_KEY = re.compile(rf"({_SOURCE})s?(name)?")
+_LIKELY_KEY = re.compile(rf"({_SOURCE_OR_STATE})(name)?|name|id")
+_NUMBERED_KEY = re.compile(rf"({_SOURCE}|machine|zone)(id|no|nr|number)|serial(no|number)?")
 _VALUE = re.compile(
     r"(?i)[-+−(]?[$€£]?[.,]?\d+([.,' :/e+-]+\d+)*\)?( ?[^\d\s]{1,6})?|o(n|ff)|true|false"
 )
@@ -56,14 +58,14 @@ def evident_keys(
     """The keys that the format or the column's name shows, and those of rows that share a time."""
     tag = form.tag if form else options.tag_column and table.find(options.tag_column)
     groups = Groups(np.zeros(len(table), dtype=np.intp), {}, [])
-    for name in dict.fromkeys([tag] * bool(tag) + table.conventions.keys):
-        groups = groups.split(str(name), codes(table.columns[str(name)]))
+    if options.tag_column is False:
+        return groups
+    for name in dict.fromkeys([tag, *table.conventions.keys] if tag else table.conventions.keys):
+        groups = groups.split(name, codes(table.columns[name]))
     taken = {*groups.keys, *time, *signals, *table.conventions.attributes}
     taken |= {form.value, form.quality or ""} if form else set()
     for name, cells in table.columns.items() if time else ():
-        plain = re.sub(r"[\W_]", "", name.lower())
-        numbered = _NUMBERED_KEY.fullmatch(plain) is not None
-        if name in taken or not (numbered or _holds_words(cells)):
+        if name in taken or not (_NUMBERED_KEY.fullmatch(_plain(name)) or _holds_words(cells)):
             continue
         key = codes(cells)
         count = len({*key[1]} - {"", CORRUPT})
@@ -71,9 +73,7 @@ def evident_keys(
             groups = groups.split(name, _spread(key, groups))
         elif count < 2 or 2 * count > len(table):
             continue
-        elif _parts_repeated_times(key[0], groups, table, time) or (
-            (numbered or _KEY.fullmatch(plain)) and 4 * count <= len(table)
-        ):
+        elif _named_as_key(name, key, cells) or _parts_repeated_times(key[0], groups, table, time):
             groups = groups.split(name, key)
         else:
             groups = replace(groups, candidates=[*groups.candidates, name])
@@ -97,6 +97,18 @@ def overlapping_keys(table: Table, groups: Groups, seconds: Array) -> Groups:
                 "set tag_column"
             )
     return groups
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.lower())
+
+
+def _named_as_key(name: str, key: tuple[Indices, list[str]], cells: Cells) -> bool:
+    if 2 * cells.null_count > len(cells) or 4 * len(key[1]) > len(cells):
+        return False  # remarks, or a label for each row
+    if _LIKELY_KEY.fullmatch(_plain(name)):
+        return bool(np.mean(np.diff(key[0]) != 0) > 0.5)
+    return bool(_KEY.fullmatch(_plain(name)) or _NUMBERED_KEY.fullmatch(_plain(name)))
 
 
 def _holds_words(cells: Cells) -> bool:

@@ -34,6 +34,8 @@ def long_form(table: Table, options: ReadOptions, wanted: Sequence[str]) -> Long
         names = (n for n in table.columns if re.fullmatch(pattern, re.sub(r"[\W_]", "", n.lower())))
         return next((n for n in names if n not in table.conventions.keys), None)
 
+    if options.tag_column is False:
+        return None
     tag = column(options.tag_column or table.conventions.tag, _TAG)
     value = column(options.value_column, _VALUE + "|state" * bool(table.conventions.tag))
     if value is None:

@@ -62,5 +62,5 @@ def usual_step(times: Array) -> float:
 
 
 def periodic(times: Array) -> bool:
-    steps = intervals(times)
+    steps = np.diff(times)
     return len(steps) >= 8 and bool(np.mean(abs(steps / np.median(steps) - 1) < 0.3) > 0.8)

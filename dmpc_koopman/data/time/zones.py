@@ -48,7 +48,7 @@ def named_zone(name: str | None) -> tzinfo | None:
 def stated_zone(label: str) -> tzinfo | None:
     """The zone in the label of a time column, such as "MTU (CET/CEST)" or "Time, GMT+01:00"."""
     for pair, name in _WITH_SUMMER_TIME.items():
-        if pair in label:
+        if pair in label.upper():
             return ZoneInfo(name)
     match = re.search(r"(?<![A-Z])(?:UTC|GMT) ?([+-][01]?\d(?::?\d\d)?)?[)\]]?$", label.upper())
     return fixed_zone(offset(match[1] or "UTC")) if match else None

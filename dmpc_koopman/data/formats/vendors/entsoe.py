@@ -16,6 +16,7 @@ def adapt(table: Table, options: ReadOptions) -> None:
         return
     time = "MTU" if "MTU" in table.columns else next(iter(table.columns))
     table.conventions.time, table.conventions.day_first = [time], True
+    table.conventions.keys = [name for name in ("Area", "Sequence") if name in table.columns]
     if (zone := table.units.get(time)) in ("WET", "CET", "EET"):  # older files omit summer time
         table.conventions.zone = stated_zone(f"{zone}/{zone[:2]}ST")
     if "Sequence" in table.columns and is_text(cells := table.columns["Sequence"]):

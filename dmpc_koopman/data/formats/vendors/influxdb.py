@@ -40,6 +40,8 @@ def matches(first: list[str]) -> bool:
 
 def read(rows: Iterator[Row], table: Table, options: ReadOptions, wanted: Sequence[str]) -> Table:
     blocks = _blocks(rows)
+    if not any(block.rows for block in blocks):
+        raise ValueError("the query returned no rows; check its range and filters")
     labels = list(dict.fromkeys(label for block in blocks for label in block.labels if label))
     if "_time" not in labels and options.time is None and {"_start", "_stop"} & set(labels):
         raise ValueError("the query dropped the column _time; keep it, or name another with time")

@@ -7,25 +7,24 @@ from dmpc_koopman.data.options import ReadOptions
 from dmpc_koopman.data.table.columns import Label, Table
 
 _LABEL = re.compile(r"(.+?) ?\[(.+)\] ?(.*(?:[Aa]uflösung|resolution).*|)")
-_TIME = {  # the first two columns, and how many of them give the start of a row's period
-    ("Datum von", "Datum bis"): 1,
-    ("Start date", "End date"): 1,
-    ("Datum", "Anfang"): 2,
-    ("Datum", "Uhrzeit"): 2,
-    ("Date", "Start"): 2,
-    ("Date", "Time of day"): 2,
+_TIME = {  # two columns of each layout, and those that give the start of a row's period
+    ("Datum von", "Datum bis"): ["Datum von"],
+    ("Start date", "End date"): ["Start date"],
+    ("Datum", "Anfang"): ["Datum", "Anfang"],
+    ("Datum", "Uhrzeit"): ["Datum", "Uhrzeit"],
+    ("Date", "Start"): ["Date", "Start"],
+    ("Date", "Time of day"): ["Date", "Time of day"],
 }
 
 
 def adapt(table: Table, options: ReadOptions) -> None:
-    first = list(table.columns)[:2]
-    count = _TIME.get((first[0], first[-1]))
+    time = next((start for both, start in _TIME.items() if set(both) <= set(table.columns)), None)
     found = {name: _LABEL.fullmatch(label) for name, label in table.labels.items()}
     parts = {name: Label(*match.groups()) for name, match in found.items() if match}
-    if not count or not any(part.detail or part.unit.endswith("/MWh") for part in parts.values()):
+    if not time or not any(part.detail or part.unit.endswith("/MWh") for part in parts.values()):
         return
     table.relabel(parts)
-    table.conventions.time = first[:count]
+    table.conventions.time = list(time)
     if options.timezone is None:
         table.conventions.zone = ZoneInfo("Europe/Berlin")
-    table.marks = table.marks or {"," if first[0].startswith("Datum") else "."}
+    table.marks = table.marks or {"," if time[0].startswith("Datum") else "."}
