@@ -29,6 +29,7 @@ mpc.set_initial_guess()
 # Measured disturbances are part of u0, and follow their forecasts. On a real plant, call
 # mpc.measure({name: reading}) before each step.
 for _ in range(study.scenario.steps):
+    mpc.back_off(estimator)  # for limits that are held with a probability
     u0 = mpc.make_step(x0)
     y_next = simulator.make_step(u0)
     x0 = estimator.make_step(y_next, u0)

@@ -140,6 +140,7 @@ class Controller:
                 _log.warning("a reading of %s is overdue, so the model predicts it", name)
             else:
                 _log.warning("%s reads %g, which is skipped", name, unused[name])
+        self.mpc.back_off(self.estimator)
         u = self.mpc.make_step(x).ravel()
         assert self.mpc.status is not None
         skipped = tuple(unused)
@@ -194,7 +195,8 @@ class Controller:
             if metadata["signals"] == self._signals:
                 if metadata["version"] == 1:
                     arrays = upgraded(arrays, self.model, self._disturbance_kind)
-                entries = {name: arrays[name] for name in self.estimator.get_state()}
+                needed = [n for n in self.estimator.get_state() if not n.startswith("errors")]
+                entries = {name: arrays[name] for name in [*needed, *arrays]}
                 saved = converted(entries, A, self.estimator.model)
         if saved is None:
             raise ValueError(f"{path} holds the state of another model; start without it")

@@ -44,6 +44,20 @@ class OffsetFreeModel(PredictionModel):
         self._E, self._D = self.disturbance.E, self.disturbance.D
         self.output_sizes = model.output_scaler.scale
         self.is_linear, self.typical_inputs = model.is_linear, model.input_scaler.mean
+        self.logged = {
+            name: (float(low), float(high))
+            for names, scaler in (
+                (model.inputs, model.input_scaler),
+                (model.outputs, model.output_scaler),
+            )
+            for name, low, high in zip(names, scaler.low, scaler.high, strict=True)
+            if np.isfinite(high - low)
+        }
+        if study.control.stay_in_logged_range and not self.logged:
+            raise ValueError(
+                "control.stay_in_logged_range: this model was not identified from logs, so it has "
+                "no range; remove the key, and give the signals limits"
+            )
         super().__init__({"z": n, "d": p}, model.inputs, model.outputs)
 
     def transition(self, x: Any, u: Any) -> Any:

@@ -1,7 +1,8 @@
 """What the economic MPC needs from the model that it predicts with."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -26,6 +27,7 @@ class PredictionModel(do_mpc.model.Model, ABC):
     is_linear = False
     output_sizes: Array  # against which a small excess over a limit is judged
     typical_inputs: Array  # for a disturbance that has neither been read nor forecast
+    logged: Mapping[str, tuple[float, float]] = MappingProxyType({})  # each signal's range
     dead_steps: Array | None = None  # (outputs, inputs), where they are known
 
     def __init__(

@@ -1,24 +1,28 @@
 """What a controller is asked to do, and how it is tuned."""
 
+from math import inf
 from typing import Any, Literal, Self
 
-from pydantic import Field, PositiveInt, field_validator, model_validator
+from pydantic import Field, PositiveInt, ValidationInfo, field_validator, model_validator
 
 from dmpc_koopman.control.signals import Disturbance, Input, Named, Output, Signal
 from dmpc_koopman.control.toml_table import Table
+from dmpc_koopman.control.typed import Translator, naming
+from dmpc_koopman.control.units import Seconds, seconds, steps
 from dmpc_koopman.qp.solvers import check_solver
 
 MAX_HORIZON = 2000
 
 
 class ControlSettings(Table):
-    sample_time: float = Field(gt=0)
+    sample_time: Seconds = Field(gt=0)
     horizon: int = Field(ge=1, le=MAX_HORIZON)
     blocks: tuple[PositiveInt, ...] = ()  # steps that each move is held for; the last repeats
     solver: str = "daqp"
     solver_options: dict[str, Any] = Field(default_factory=dict)
-    time_limit: float | None = Field(None, gt=0)  # seconds for one solve
+    time_limit: Seconds | None = Field(None, gt=0)  # for one solve
     history: int | None = Field(None, ge=1)  # steps that do-mpc's data keeps
+    stay_in_logged_range: bool = False
 
     @field_validator("solver")
     @classmethod
@@ -38,8 +42,14 @@ class EstimatorSettings(Table):
 
 
 class Problem(Table):
-    """All that a controller needs besides its model."""
+    """All that a controller needs besides its model.
 
+    Attributes:
+        typed: The quantities that were given with units, as they were typed, by dotted key.
+    """
+
+    currency: str = ""
+    typed: dict[str, str] = Field(default_factory=dict, repr=False)
     inputs: dict[str, Input] = Field(min_length=1)
     outputs: dict[str, Output] = Field(min_length=1)
     disturbances: dict[str, Disturbance] = Field(default_factory=dict)
@@ -59,6 +69,35 @@ class Problem(Table):
     def model_inputs(self) -> list[str]:
         return [*self.inputs, *self.disturbances]
 
+    @model_validator(mode="before")
+    @classmethod
+    def _without_units(cls, tables: Any, info: ValidationInfo) -> Any:
+        control = tables.get("control") if isinstance(tables, dict) else None
+        step = dict(control).get("sample_time") if isinstance(control, dict | Table) else None
+        with naming("control.sample_time"):
+            step = seconds(step)
+        if not (isinstance(step, int | float | str) and 0 < float(step) < inf):
+            return tables  # validation will say what is wrong
+        translator = Translator(float(step), str(tables.get("currency", "")), info.context)
+        tables = cls._translated(dict(tables), translator)
+        typed = {**tables.get("typed", {}), **translator.typed}
+        return {"currency": translator.currency, **tables, "typed": typed}
+
+    @classmethod
+    def _translated(cls, tables: dict[str, Any], translator: Translator) -> dict[str, Any]:
+        if isinstance(control := tables["control"], dict) and "horizon" in control:
+            with naming("control.horizon"):
+                tables["control"] = control | {
+                    "horizon": steps(control["horizon"], translator.step)
+                }
+        for role in ("inputs", "outputs", "disturbances"):
+            if isinstance(signals := tables.get(role), dict):
+                tables[role] = {
+                    name: translator.table(f"{role}.{name}", table, unit_of(tables, name))
+                    for name, table in signals.items()
+                }
+        return tables
+
     @model_validator(mode="after")
     def _one_role_each(self) -> Self:
         names = [*self.model_inputs, *self.outputs]
@@ -68,3 +107,12 @@ class Problem(Table):
             if name == "default":
                 raise ValueError("do-mpc reserves the name 'default'; rename that signal")
         return self
+
+
+def unit_of(tables: dict[str, Any], name: Any) -> str:
+    """A signal's unit, from tables that have not been validated yet."""
+    for role in ("inputs", "outputs", "disturbances"):
+        if isinstance(signals := tables.get(role), dict) and str(name) in signals:
+            table = signals[str(name)]
+            return str(dict(table).get("unit", "")) if isinstance(table, dict | Table) else ""
+    return ""

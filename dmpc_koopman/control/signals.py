@@ -13,6 +13,7 @@ from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from dmpc_koopman.control.schedule import Schedule, Varying, at, ever_above
 from dmpc_koopman.control.toml_table import Table
+from dmpc_koopman.control.units import Seconds
 
 SIDES = {"soft_min": -1, "soft_max": 1}
 
@@ -116,11 +117,25 @@ class Output(Signal):
     """A measured output. A reading outside ``valid`` is a sensor fault."""
 
     valid: tuple[_Limit, _Limit] = (-inf, inf)
-    reading_interval: float | None = Field(None, gt=0)  # seconds; by default the model's
+    reading_interval: Seconds | None = Field(None, gt=0)  # by default the model's
+    probability: float | None = Field(None, ge=0.5, le=0.999)  # that its first limits hold
 
     def quantities(self) -> dict[str, float | Schedule]:
         limits = {"min": self.min, "max": self.max}
         return super().quantities() | {k: v for k, v in limits.items() if v not in (-inf, inf)}
+
+    def first_limit(self, sign: int) -> float | Schedule | None:
+        """The first one that is crossed downwards (−1) or upwards (+1)."""
+        if tiers := self.tiers(sign):
+            return tiers[0].limit
+        hard = self.max if sign > 0 else self.min
+        return None if hard in (-inf, inf) else hard
+
+    @model_validator(mode="after")
+    def _has_limit_to_hold(self) -> Self:
+        if self.probability and self.first_limit(-1) is None and self.first_limit(1) is None:
+            raise ValueError("probability is that of holding a limit; give the output one")
+        return self
 
     @field_validator("valid")
     @classmethod
@@ -131,6 +146,10 @@ class Output(Signal):
 
 
 class Disturbance(Named):
-    """An input that is logged but not manipulated. Without a forecast its last reading holds."""
+    """An input that is logged but not manipulated. Without a forecast its last reading holds.
+
+    With a ``period``, it is expected to do what it did that long ago, once that is known.
+    """
 
     forecast: Varying | None = None
+    period: Seconds | None = Field(None, gt=0)

@@ -24,4 +24,8 @@ class Table(BaseModel):
 
 def beside_study(path: Path, info: ValidationInfo) -> Path:
     """Paths in a study file are relative to it."""
-    return (info.context or {}).get("folder", Path()) / path.expanduser()
+    return in_folder(path, info.context)
+
+
+def in_folder(path: Path, context: Any) -> Path:
+    return (context or {}).get("folder", Path()) / path.expanduser()

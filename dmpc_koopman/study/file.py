@@ -53,6 +53,8 @@ def load_study(path: PathLike) -> Study:
         return Study.model_validate(tables, context={"folder": path.parent})
     except ValidationError as error:
         raise ValueError(f"{path}: {first_fault(error)}") from None
+    except RecursionError:
+        raise ValueError(f"{path} is nested too deeply to be a study") from None
     except ValueError as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
 

@@ -18,6 +18,7 @@ from dmpc_koopman._common import suggestion
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.control.schedule import ever_above
 from dmpc_koopman.control.toml_table import Table, beside_study
+from dmpc_koopman.control.units import Seconds
 from dmpc_koopman.data.options import ReadOptions
 from dmpc_koopman.identify.knowledge import check_known
 from dmpc_koopman.identify.options import check_options
@@ -34,9 +35,9 @@ class StepTests(Table):
     """Step tests on a plant of equations, in place of logs: one to train and one to test."""
 
     plant: str
-    duration: float = Field(3600, gt=0)
-    sample_time: float | None = Field(None, gt=0)
-    hold: float | None = Field(None, gt=0)  # the typical time between an input's steps
+    duration: Seconds = Field(3600, gt=0)
+    sample_time: Seconds | None = Field(None, gt=0)
+    hold: Seconds | None = Field(None, gt=0)  # the typical time between an input's steps
     seed: int = Field(0, ge=0)
 
 
@@ -113,7 +114,6 @@ class StudyTables(Problem):
 
     version: Literal[1] = 1
     title: str = "Study"
-    currency: str = ""
     data: Data | None = None
     known: dict[str, dict[str, Any]] = Field(default_factory=dict)
     models: dict[Name, ModelSpec] = Field(default_factory=dict)

@@ -1,8 +1,10 @@
 """The economic MPC: a study's problem, kept up to date from step to step."""
 
 import warnings
+from collections import deque
 from collections.abc import Mapping
 from copy import deepcopy
+from itertools import product
 from typing import Any
 
 import casadi as ca
@@ -10,12 +12,14 @@ import numpy as np
 
 from dmpc_koopman._common import Array, suggestion
 from dmpc_koopman._dompc import do_mpc
+from dmpc_koopman.control.economics.guards import back_off_key, guarded, input_ranges
 from dmpc_koopman.control.economics.line_search import LineSearch
 from dmpc_koopman.control.economics.linearisation import Relinearised, linear_outputs
 from dmpc_koopman.control.economics.merit import Judge, Merit
 from dmpc_koopman.control.economics.move_limits import move_limits, reachable, reconciled
 from dmpc_koopman.control.economics.objective import state_economics
 from dmpc_koopman.control.economics.preview import Preview
+from dmpc_koopman.control.estimation.estimator import Estimator
 from dmpc_koopman.control.prediction import PredictionModel
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.control.schedule import at
@@ -55,9 +59,13 @@ class EconomicMPC(QPMPC):
                 f"of {MAX_STATES_IN_HORIZON:,} in all; shorten it, or use a smaller model"
             )
         _warn_of_short_horizon(model, study)
+        study, self._steps_unguarded = guarded(study, model), 0
+        self._chances = {n: s.probability for n, s in study.outputs.items() if s.probability}
         self._linear = None if model.is_linear or solver == "ipopt" else Relinearised(model)
         self._entries = np.zeros((control.horizon + 1, self._linear.size if self._linear else 0))
-        self.preview = Preview(study, model.inputs, model.typical_inputs)
+        self.preview = Preview(
+            study, model.inputs, model.typical_inputs, input_ranges(study, model)
+        )
         self._predictor, self._judge = model, Judge(model, study, self.preview)
         self._search = LineSearch(_input_sizes(model, study))
         self._damping = np.zeros((control.horizon + 1, 1 + model.n_u if self._linear else 0))
@@ -82,8 +90,9 @@ class EconomicMPC(QPMPC):
         """Change a signal's quantities from the next step on, without a new set-up.
 
         The keys are those of the study file: ``price``, ``min``, ``max``, ``setpoint``,
-        ``soft_min``, ``soft_max``, ``pinned`` and ``forecast``. A value is a number, a
-        ``Schedule``, or an array with one value for each step from now, the last of which stays.
+        ``soft_min``, ``soft_max``, ``pinned`` and ``forecast``. A value is a number, a text with
+        a unit, a ``Schedule``, or an array with one value for each step from now, the last of
+        which stays.
         Soft limits with several tiers take a list with one such value for each.
         """
         self.preview.update(signal, changes, self._now)
@@ -98,28 +107,43 @@ class EconomicMPC(QPMPC):
                 raise ValueError(
                     f"{name!r} is no disturbance; {suggestion(name, self._disturbances)}"
                 )
-            if np.isfinite(value):
-                self.preview.readings[name] = float(value)
-            elif self.preview.specs[name].forecast is not None:
-                self.preview.readings.pop(name, None)
+            self.preview.read(name, float(value), self._now)
+
+    def back_off(self, estimator: Estimator) -> None:
+        """Before a step, move in the limits with a ``probability`` by the estimator's errors."""
+        self._steps_unguarded = 0
+        for (name, probability), sign in product(self._chances.items(), (-1, 1)):
+            if estimator.errors and (name, back_off_key(sign)) in self.preview.columns:
+                margins = estimator.errors.margins(name, sign, probability)
+                self.preview.shift(name, back_off_key(sign), -sign * margins)
 
     def get_state(self) -> dict[str, Any]:
         """The clock, the updates, the readings and the damping, as JSON values."""
         preview, damping = self.preview, self._search.damping
         state = {"updates": preview.changes, "readings": preview.readings, "damping": damping}
-        return deepcopy({"time": self._now, **state})
+        past = {name: list(map(list, readings)) for name, readings in preview.past.items()}
+        return deepcopy({"time": self._now, **state, "past": past})
 
     def set_state(self, state: Mapping[str, Any], plan: Array) -> None:
         """Carry on from ``get_state`` and from a plan, whose horizon may differ."""
         for signal, changes in state["updates"].items():
             self.update(signal, **changes)
+        self.t0 = np.array([float(state["time"])])
         self.measure(state["readings"])
+        for name in self.preview.past.keys() & state.get("past", {}).keys():
+            self.preview.past[name] = deque(map(tuple, state["past"][name]))
         self._search.damping = float(state.get("damping", 0.0))
         self.plan = plan[np.minimum(np.arange(self.settings.n_horizon), len(plan) - 1)]
-        self.u0, self.t0 = plan[0], np.array([float(state["time"])])
+        self.u0 = plan[0]
 
     def make_step(self, x0: Any) -> Array:
         self._require_setup()
+        self._steps_unguarded += 1
+        if self._chances and self._predictor.dead_steps is not None and self._steps_unguarded == 2:
+            warnings.warn(
+                "a probability takes effect only if mpc.back_off(estimator) comes before each step",
+                stacklevel=2,
+            )
         if self.preview.limits_vary:
             self._set_input_limits()
         return super().make_step(x0)

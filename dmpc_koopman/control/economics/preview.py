@@ -1,15 +1,18 @@
 """A problem's quantities over the horizon, and changes to them between steps."""
 
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
+from pydantic_core import to_jsonable_python
 
 from dmpc_koopman._common import Array, first_fault, suggestion
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.control.schedule import Schedule, at
 from dmpc_koopman.control.signals import SIDES, Disturbance, Input, Signal
+from dmpc_koopman.control.typed import Translator
 
 _CHANGEABLE = ("price", "min", "max", "setpoint", *SIDES, "pinned", "forecast")
 
@@ -20,9 +23,24 @@ class Preview:
     Attributes:
         columns: The (signal, quantity) of each column of ``table``.
         changes: All that ``update`` has changed, as JSON values.
+        past: For each disturbance with a period, the times and readings of the last period.
+
+    Args:
+        ranges: Where some inputs have to stay, as far as their own limits allow.
     """
 
-    def __init__(self, problem: Problem, inputs: Sequence[str], typical: Array) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        inputs: Sequence[str],
+        typical: Array,
+        ranges: Mapping[str, tuple[float, float]],
+    ) -> None:
+        self._ranges, self._currency = ranges, problem.currency
+        self._shifts: dict[int, Array] = {}
+        self.past: dict[str, deque[tuple[float, float]]] = {
+            name: deque() for name, spec in problem.disturbances.items() if spec.period
+        }
         self.specs: dict[str, Any] = problem.named
         self.columns = [
             (n, key) for n, spec in problem.signals.items() for key in spec.quantities()
@@ -38,12 +56,40 @@ class Preview:
         """Every column at each stage."""
         for column, schedule, delay in self._schedules:
             self._table[:, column] = schedule.at(now + delay + self._ahead)
-        return self._table
+        table = self._table.copy() if self._shifts else self._table
+        for column, shift in self._shifts.items():
+            table[:, column] += shift
+        return table
+
+    def shift(self, name: str, key: str, amounts: Array) -> None:
+        """Add an amount to a column at each stage. The last one holds for the rest."""
+        rest = len(self._ahead) - len(amounts)
+        self._shifts[self.columns.index((name, key))] = np.pad(amounts, (0, rest), mode="edge")
+
+    def read(self, name: str, value: float, now: float) -> None:
+        """Take a disturbance's reading. For NaN, that of a period ago or the forecast stands in."""
+        if not np.isfinite(value):
+            value = float(self._recalled(name, np.array([now]), now)[0])
+        if not np.isfinite(value):
+            if self.specs[name].forecast is not None:
+                self.readings.pop(name, None)
+            return
+        self.readings[name] = value
+        if (past := self.past.get(name)) is not None:
+            while past and past[-1][0] >= now:  # the clock was set back
+                past.pop()
+            past.append((now, value))
+            while past[0][0] < now - self.specs[name].period - self._step:
+                past.popleft()
 
     @property
     def limits_vary(self) -> bool:
         """Whether the inputs' limits are, or ever were, more than the study's two numbers."""
-        return self._limits_vary or any(name in self.changes for name in self._inputs)
+        return (
+            self._limits_vary
+            or bool(self._ranges)
+            or any(name in self.changes for name in self._inputs)
+        )
 
     def input_limits(self, now: float) -> tuple[Array, Array]:
         """As (horizon, inputs). Pinned inputs and disturbances have equal limits."""
@@ -95,9 +141,10 @@ class Preview:
                 self._plain(spec, "limit", limit, now) for limit in (value if listed else [value])
             ]
         if isinstance(value, Schedule):
-            return value.model_dump()
+            return value.model_dump(mode="json")
         if value is None or isinstance(value, dict | str):
-            return value
+            value = Translator(self._step, self._currency).value(key, key, value, spec.unit)
+            return to_jsonable_python(value) if isinstance(value, dict) else value
         values = np.ravel(value).astype(float).tolist()
         times = (now + self._step * np.arange(len(values))).tolist()
         return values[0] if len(values) == 1 else {"times": times, "values": values}
@@ -115,11 +162,24 @@ class Preview:
         spec = self.specs[name]
         if isinstance(spec, Disturbance):
             values = at(self.held(name) if spec.forecast is None else spec.forecast, times)
+            recalled = self._recalled(name, times, times[0])
+            values = np.where(np.isnan(recalled), values, recalled)
             values[0] = self.readings.get(name, values[0])
             return values, values
         if spec.pinned is not None:
             return at(spec.pinned, times), at(spec.pinned, times)
-        return at(spec.min, times), at(spec.max, times)
+        lower, upper = at(spec.min, times), at(spec.max, times)
+        low, high = self._ranges.get(name, (-np.inf, np.inf))
+        return np.clip(low, lower, upper), np.clip(high, lower, upper)
+
+    def _recalled(self, name: str, times: Array, now: float) -> Array:
+        """The latest readings at the same point of the period, and NaN where there is none."""
+        if not self.past.get(name):
+            return np.full(len(times), np.nan)
+        (then, values), period = np.transpose(self.past[name]), self.specs[name].period
+        earlier = times - period * np.maximum(np.ceil((times - now) / period - 1e-9), 1)
+        nearest = np.searchsorted((then[1:] + then[:-1]) / 2, earlier)
+        return np.where(np.abs(then[nearest] - earlier) <= self._step, values[nearest], np.nan)
 
 
 def _has_plain_limits(spec: Input | Disturbance) -> bool:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from dmpc_koopman._common import Array, as_vector, suggestion
 from dmpc_koopman._dompc import do_mpc
 from dmpc_koopman.control.estimation.filters import FILTERS, Belief, Step
+from dmpc_koopman.control.estimation.prediction_errors import PredictionErrors
 from dmpc_koopman.control.estimation.readings import Readings
 from dmpc_koopman.control.estimation.screening import Screen
 from dmpc_koopman.control.offset_free import OffsetFreeModel
@@ -36,6 +37,7 @@ class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_
         skipped: The outputs whose latest readings were not used. A slow output counts only when
             its reading is bad or overdue.
         overdue: The slow outputs among them that should have had a new reading by now.
+        errors: Of its predictions, if the study holds a limit with a ``probability``.
     """
 
     t0: Array
@@ -66,6 +68,10 @@ class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_
         )
         self._unread = np.zeros(len(scale), dtype=bool)  # slow outputs with no first reading yet
         self._u = identified.input_scaler.mean
+        probability = max(spec.probability or 0 for spec in study.outputs.values())
+        self.errors = (
+            PredictionErrors(model, probability, study.control.horizon) if probability else None
+        )
 
     def set_initial_guess(self) -> None:
         """Start afresh from ``x0``."""
@@ -104,6 +110,8 @@ class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_
             first = self._unread & self._screen.plausible(new, prediction.y)
             used, jump = used | first, np.where(first, new - prediction.y, jump)
             self._screen.streak[first], self._unread = 0, self._unread & ~used
+        if self.errors:
+            self.errors.add(before.x, u, np.where(used, new, np.nan))
         if jump.any():  # no news about the dynamics, so it moves the outputs and nothing else
             self._filter.window.clear()
             x, self._P = self.model.shifted(prediction.x, jump), prediction.P
@@ -134,6 +142,7 @@ class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_
                 f"window.{k}": np.array([getattr(step, k) for step in window]) for k in Step._fields
             },
         }
+        state |= self.errors.get_state() if self.errors else {}
         return {name: np.array(values) for name, values in state.items()}
 
     def set_state(self, state: Mapping[str, Array]) -> None:
@@ -146,6 +155,8 @@ class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_
         for name in Readings.STATE:
             setattr(self._readings, name, saved[f"readings.{name}"])
         self._filter.window.clear()
+        if self.errors:
+            self.errors.set_state(saved)
         self._filter.window.extend(map(Step, *(saved[f"window.{k}"] for k in Step._fields)))
 
     def _accept(self, x: Array, used: Any) -> Array:

@@ -53,7 +53,7 @@ def converted(
         return None
     x = matrix @ saved["x"]
     return {
-        **saved,
+        **{name: values for name, values in saved.items() if not name.startswith("errors")},
         "x": model.shifted(x, y - model.measure(x)),  # a nonlinear decoder leaves a remainder
         "P": matrix @ saved["P"] @ matrix.T,
         "window.x": saved["window.x"].reshape(-1, matrix.shape[1]) @ matrix.T,

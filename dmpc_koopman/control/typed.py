@@ -1,0 +1,86 @@
+"""A signal's table with its typed quantities turned into plain numbers for one control step."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from dmpc_koopman.control import units
+from dmpc_koopman.control.schedule import from_table
+
+_LEVELS = ("min", "max", "setpoint", "pinned", "forecast", "limit", "value", "bias", "stuck_at")
+_COSTS = {"price": 1, "cost": 1, "tracking_cost": 2, "move_cost": 2}  # powers of the signal's unit
+
+
+class Translator:
+    """Knows the step and the currency, and remembers what was typed.
+
+    Attributes:
+        currency: If none was given, that of the first typed cost.
+        typed: The texts, by the dotted names of their keys.
+    """
+
+    def __init__(self, step: float, currency: str, context: Any = None) -> None:
+        self.step, self.currency, self._context = step, currency, context
+        self.typed: dict[str, str] = {}
+
+    def table(self, path: str, table: Any, unit: str) -> Any:
+        """What is not a table, or has no unit in it, is left for validation to judge."""
+        if isinstance(table, list | tuple):
+            return [self.table(f"{path}[{i}]", item, unit) for i, item in enumerate(table)]
+        if not isinstance(table, Mapping):
+            return table
+        return {key: self.value(f"{path}.{key}", key, value, unit) for key, value in table.items()}
+
+    def value(self, path: str, key: str, value: Any, unit: str) -> Any:
+        """``unit`` is the signal's."""
+        if key in ("soft_min", "soft_max", "valid"):
+            if key == "valid" and isinstance(value, list | tuple):
+                return [self.value(path, "limit", end, unit) for end in value]
+            return self.table(path, value, unit)
+        if key not in (*_LEVELS, *_COSTS, "rate_limit", "size", "band"):
+            return value
+        convert = partial(self._converted, key, unit)
+        with naming(path):
+            if isinstance(value, Mapping):
+                return self._schedule(path, value, convert)
+            if units.is_typed(value):
+                self.typed[path] = value
+                return convert(*units.split(value))
+        return value
+
+    def _schedule(self, path: str, table: Mapping[str, Any], convert: Callable) -> Any:
+        schedule = from_table(table, self._context, priced=path.endswith("price"))
+        unit, values = schedule.pop("unit", None), schedule.get("values")
+        if not isinstance(values, list | tuple) or not (unit or any(map(units.is_typed, values))):
+            return schedule
+        if unit is None and not all(map(units.is_typed, values)):
+            raise ValueError("only some of the values have a unit; give all one, or set unit")
+        pairs = [units.split(v) if units.is_typed(v) else (float(v), str(unit)) for v in values]
+        lines = {name: (convert(0.0, name), convert(1.0, name)) for name in {u for _, u in pairs}}
+        plain = [lines[name][0] + v * (lines[name][1] - lines[name][0]) for v, name in pairs]
+        low, high = (pairs[plain.index(end(plain))] for end in (min, max))
+        self.typed[path] = f"{low[0]:g} to {high[0]:g} {high[1]}"
+        if low[1] != high[1]:
+            self.typed[path] = f"{low[0]:g} {low[1]} to {high[0]:g} {high[1]}"
+        return schedule | {"values": plain}
+
+    def _converted(self, key: str, signal: str, number: float, unit: str) -> float:
+        if key in _COSTS:
+            self.currency = self.currency or unit.partition("/")[0].strip()
+            step = None if key == "move_cost" else self.step
+            return number * units.money(unit, self.currency, signal, _COSTS[key], step)
+        if key in _LEVELS:
+            return float(units.level(number, unit, signal))
+        if key == "rate_limit":
+            return number * units.change_per_step(unit, signal, self.step)
+        return float(units.level(number, unit, signal) - units.level(0.0, unit, signal))
+
+
+@contextmanager
+def naming(path: str) -> Iterator[None]:
+    """Put a key's dotted name in front of any complaint."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{path}: {error}") from None
