@@ -39,6 +39,7 @@ def check(log, step=600):
         "%d.%m.%Y %H:%M:%S,000",
         "%m/%d/%y %I:%M %p",
         "%d/%m/%Y %H:%M",
+        "%y/%m/%d %H:%M",
         "%d-%b-%y %H:%M:%S",
         "%b %d, %Y %I:%M:%S %p",
         "%H:%M",

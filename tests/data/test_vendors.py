@@ -188,6 +188,14 @@ def test_hobo(saved):
         dk.read_log(path, ["Curr"], ["Temp"])
 
 
+def test_hoboconnect(saved):
+    rows = [f"{k + 1},{t:%m/%d/%Y %H:%M:%S},{Y[k]},{U[k]}" for k, t in enumerate(STAMPS)]
+    path = saved('#,Date-Time (PST/PDT),"Temperature , °C",Light (lux)', *rows)
+    log = dk.read_log(path, ["Light"], ["Temperature"])
+    check(log)
+    assert log.start == datetime(2025, 3, 4, 19, tzinfo=UTC)
+
+
 @pytest.mark.parametrize("code", ["-7999", "7999", '"NAN"', '"-INF"'])
 def test_toa5_over_range(saved, code):
     rows = [f'"{t}",{k},{U[k]},{code if k == 7 else Y[k]}' for k, t in enumerate(STAMPS)]

@@ -85,6 +85,9 @@ def stamp_seconds(cells: Cells, table: Table, options: ReadOptions, groups: Indi
         return DAY * days + np.where(clock <= DAY, clock, np.nan)
 
     day_first = table.conventions.day_first if options.day_first is None else options.day_first
+    if day_first is None and _year_is_first(texts):
+        table.notes.append("read the year first, by the spacing of the dates (option day_first)")
+        texts = [f"20{text}" for text in texts]
     if day_first is None:
         local = _choose_order(reading(True), reading(False), cells, table)
     else:
@@ -96,6 +99,15 @@ def stamp_seconds(cells: Cells, table: Table, options: ReadOptions, groups: Indi
             row = int(np.isnan(local).argmax())
             raise ValueError(f"{table.place(row)}: {cells[row]} contradicts day_first; remove it")
     return elapsed(np.round(local - clock), clock, offsets, groups, table, options)
+
+
+def _year_is_first(dates: list[str]) -> bool:
+    """Whether dates such as 24/06/14 follow each other day by day only with the year first."""
+    short = [text for text in dates if re.fullmatch(r"\d\d([-/])\d\d\1\d\d", text)]
+    if len(short) < 2:
+        return False
+    days = np.sort([day_number(f"20{text}", False) for text in short])
+    return bool(np.isfinite(days).all() and np.median(np.diff(days)) == 1)
 
 
 def _clock(parts: Cells) -> Array:

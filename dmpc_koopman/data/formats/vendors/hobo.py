@@ -16,8 +16,8 @@ _TIME = re.compile(r"(Date[ -])?Time(, GMT| \().*|Date")
 
 
 def adapt(table: Table, options: ReadOptions) -> None:
-    labels = " ".join(table.labels.values())
-    if not re.search(r"LGR S/N|Time, GMT|^# Date-Time", labels):
+    labels = " ".join(table.labels.values())  # the first, "#", is read as an unnamed column
+    if not re.search(r"LGR S/N|Time, GMT|^column1 Date-Time", labels):
         return
     parts = {}
     for name, label in table.labels.items():
@@ -26,6 +26,8 @@ def adapt(table: Table, options: ReadOptions) -> None:
             detail = (match["sensor"] or match["unit"]).rpartition(": ")[2]
             parts[name] = Label(match["name"], match["unit"] or "", detail)
     table.relabel(parts)
+    if "Date-Time" in table.columns:
+        table.conventions.day_first = False  # HOBOconnect's default
 
     # An event, such as "Coupler Attached", has a numbered row of its own without readings.
     events = np.zeros(len(table), dtype=bool)

@@ -31,7 +31,10 @@ def read(path: Path, wanted: Sequence[str]) -> Table:
     the opposite sign. ``data_1`` holds parameters, and ``data_2`` the time and the variables.
     """
     check_size(sum(math.prod(shape) for _, shape, _ in scipy.io.whosmat(path)), 1)
-    file = scipy.io.loadmat(path, chars_as_strings=False)
+    try:
+        file = scipy.io.loadmat(path, chars_as_strings=False)
+    except ValueError as error:
+        raise ValueError("the result is cut short; let the simulation finish") from error
     if "binTrans" in _texts(file["Aclass"]):
         file = {name: np.transpose(matrix) for name, matrix in file.items()}
     if not len(data := file.get("data_2", ())):
