@@ -12,6 +12,7 @@ BENCHMARKS = (
     "linear_koopman",
     "control",
     "field",
+    "verdict",
     "nonlinear",
     "big_logs",
     "export",

@@ -9,7 +9,7 @@ from pathlib import Path
 from tempfile import mkdtemp
 from typing import Any
 
-from dmpc_koopman._common import PathLike
+from dmpc_koopman._common import PathLike, plain
 from dmpc_koopman._parallel import Workers
 from dmpc_koopman.identify.progress import Report, reporting
 from dmpc_koopman.models.evidence import ModelWarning
@@ -18,6 +18,7 @@ from dmpc_koopman.report.page import write_report
 from dmpc_koopman.study.file import Study
 from dmpc_koopman.study.pipeline import evaluate
 from dmpc_koopman.study.results import summary, write_models_and_runs
+from dmpc_koopman.study.verdict import verdict
 
 
 def run_study(
@@ -39,11 +40,13 @@ def run_study(
         results = evaluate(study, out / ".cache", report, workers)
         report("Writing the report", 0)
         write_models_and_runs(results, stage)
-        write_report(results, stage)
+        judged = verdict(results) if results.runs else None
+        write_report(results, judged, stage)
         files = sorted(
             path.relative_to(stage).as_posix() for path in stage.rglob("*") if path.is_file()
         )
-        content = {**summary(results), "answer": answer(results), "files": files}
+        content = summary(results) | {"verdict": judged and plain(judged.summary())}
+        content |= {"answer": answer(results, judged), "files": files}
         (stage / "results.json").write_text(json.dumps(content, indent=2), encoding="utf-8")
         _publish(stage, out, files)
     for text in results.findings:

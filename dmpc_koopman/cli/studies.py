@@ -27,12 +27,13 @@ def run(
 
     Models whose data and settings have not changed are reused.
     """
+    from dmpc_koopman.identify.progress import reporting
     from dmpc_koopman.study.findings import without_model_warnings
 
     loaded = _with_choices(dk.load_study(study), solver, estimator)
     out = out or Path("results", study.stem)
-    with without_model_warnings():  # the answer names the findings
-        results = dk.run_study(loaded, out, workers=shared.worker_choice(workers))
+    with without_model_warnings(), reporting(True, piped=True) as report:  # the answer has findings
+        results = dk.run_study(loaded, out, workers=shared.worker_choice(workers), progress=report)
     if json:
         shared.print_json(results)
     else:

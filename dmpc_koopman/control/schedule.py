@@ -84,7 +84,7 @@ def from_table(table: Mapping[str, Any], context: Any, priced: bool = False) -> 
     start = _START.validate_python(table.pop("start")) if table.get("start") else None
     if "file" in table:
         table = _read(table, context, priced)
-    elif isinstance(times := table.get("times"), list | tuple) and times and _is_date(times[0]):
+    elif isinstance(times := table.get("times"), list | tuple) and times and is_date(times[0]):
         dates = [_START.validate_python(time) for time in times]
         table |= {"times": [between(dates[0], date) for date in dates], "start": dates[0]}
     elif start:
@@ -112,7 +112,7 @@ def between(first: datetime, second: datetime) -> float:
     )
 
 
-def _is_date(value: Any) -> bool:
+def is_date(value: Any) -> bool:
     return isinstance(value, date) or bool(re.match(r"\d{4}-\d\d-\d\d", str(value)))
 
 

@@ -130,6 +130,8 @@ def _panels(
 def _line(results: Results, name: str) -> dict[str, Any]:
     if name == PERFECT:
         return {"color": "0.15", "linewidth": 0.8, "linestyle": ":", "label": "Perfect model"}
+    if name not in results.models:
+        return {"color": "0.45", "label": model_label(results, name)}
     colour = _COLOURS[list(results.models).index(name) % len(_COLOURS)]
     return {"color": colour, "label": model_label(results, name)}
 

@@ -1,6 +1,6 @@
 """What the report calls models, plants and signals."""
 
-from dmpc_koopman.simulation.scenario import PERFECT
+from dmpc_koopman.simulation.scenario import LOGGED, PERFECT
 from dmpc_koopman.study.file import Study
 from dmpc_koopman.study.results import Results
 
@@ -18,11 +18,25 @@ def model_label(results: Results, name: str) -> str:
     """The study's label, or else the kind, with the name if that alone would be ambiguous."""
     if name == PERFECT:
         return "Perfect model"
+    if name == LOGGED and results.replayed:
+        return "Logged operation"
+    if baseline := results.study.baselines.get(name):
+        return baseline.label or _baseline_label(results, name)
     if label := results.study.models[name].label:
         return label
     kind = results.models[name].model.kind
     alone = [m.model.kind for m in results.models.values()].count(kind) == 1
     return _KINDS.get(kind, kind) + ("" if alone else f" ({name})")
+
+
+def _baseline_label(results: Results, name: str) -> str:
+    loops = [
+        loop for inner in results.study.baselines[name].inputs.values() for loop in inner.chain()
+    ]
+    kinds = {loop.kind for loop in loops}
+    pid = "PID control" if any(loop.derivative_time for loop in loops) else "PI control"
+    kind = pid if "pid" in kinds else "On/off control" if "on-off" in kinds else "Fixed inputs"
+    return kind + ("" if len(results.study.baselines) == 1 else f" ({name})")
 
 
 def plant_label(results: Results, name: str) -> str:

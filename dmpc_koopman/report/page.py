@@ -15,11 +15,12 @@ from dmpc_koopman.report.response_table import pair_notes, pair_rows
 from dmpc_koopman.report.style import styled
 from dmpc_koopman.study.effects import Effects
 from dmpc_koopman.study.results import Results
+from dmpc_koopman.study.verdict import Verdict
 
 _MOST_FITS = 4
 
 
-def write_report(results: Results, folder: Path) -> None:
+def write_report(results: Results, verdict: Verdict | None, folder: Path) -> None:
     """Write ``report.html``, and each of its figures as an SVG file for use elsewhere."""
     (folder / "figures").mkdir(parents=True, exist_ok=True)
 
@@ -62,7 +63,7 @@ def write_report(results: Results, folder: Path) -> None:
     )
     page = environment.get_template("page.html.j2").render(
         results=results,
-        answer=answer(results),
+        answer=answer(results, verdict),
         study=results.study,
         model_tables=[
             *tables.ahead_tables(results),

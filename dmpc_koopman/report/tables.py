@@ -55,7 +55,7 @@ def reduction(baseline: float, value: float) -> str:
 
 def accuracy_table(results: Results) -> Table:
     study, models = results.study, results.models
-    first = study.scenario.controllers[0] if study.scenario else next(iter(models))
+    first = study.reference
     one_unit = len({spec.unit for spec in study.outputs.values()}) == 1
     scale = 1.0 if one_unit else models[first].model.output_scaler.scale
     means = {name: float(np.mean(_free_run(m).mae / scale)) for name, m in models.items()}

@@ -9,10 +9,10 @@ from dmpc_koopman._common import Array
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.control.schedule import at
 from dmpc_koopman.control.signals import Signal
+from dmpc_koopman.control.units import kilowatts
 from dmpc_koopman.simulation.loop import Trajectory
 
 MOVEMENT = "Input movement"
-_POWER_UNITS = {"W", "kW", "MW"}
 _SETTLED_SHARE = 0.1
 
 
@@ -22,11 +22,8 @@ def ledger(problem: Problem, run: Trajectory) -> dict[str, float]:
     A stuck input is charged its price, but neither its soft limits nor the moves forced on it.
     """
     costs: dict[str, float] = defaultdict(float)
-    values = dict(zip(problem.signals, np.hstack([run.u, run.y[1:]]).T, strict=True))
+    values, times = _signals(problem, run)
     obeys = dict(zip(problem.inputs, ~run.stuck.T, strict=True))
-    step = problem.control.sample_time
-    starts = np.arange(len(run.u), dtype=np.float64) * step
-    times = {name: starts + step * (name in problem.outputs) for name in values}
     for name, spec in problem.signals.items():
         if spec.price:
             paid = at(spec.price, times[name]) @ values[name]
@@ -39,6 +36,24 @@ def ledger(problem: Problem, run: Trajectory) -> dict[str, float]:
     if any(weights):
         costs[MOVEMENT] = float(np.sum(weights * moves**2, where=~run.stuck))
     return dict(costs)
+
+
+def priced(problem: Problem, run: Trajectory) -> float:
+    """The part of the ledger that is paid at a price, such as energy. The rest is penalties."""
+    values, times = _signals(problem, run)
+    return float(
+        sum(at(s.price, times[name]) @ values[name] for name, s in problem.signals.items())
+    )
+
+
+def energy(problem: Problem, run: Trajectory) -> dict[str, float]:
+    """The kWh of each input that is a power, and of each such output that has a price."""
+    values, hours = _signals(problem, run)[0], problem.control.sample_time / 3600
+    return {
+        name: float(values[name].sum()) * size * hours
+        for name, spec in problem.signals.items()
+        if (name in problem.inputs or spec.price) and (size := kilowatts(spec.unit))
+    }
 
 
 def steady_inputs(problem: Problem, run: Trajectory) -> dict[str, float]:
@@ -57,10 +72,18 @@ def breaches(problem: Problem, run: Trajectory) -> dict[str, float]:
     }
 
 
+def _signals(problem: Problem, run: Trajectory) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The values that are paid for, and their times. An output's are those after each step."""
+    values = dict(zip(problem.signals, np.hstack([run.u, run.y[1:]]).T, strict=True))
+    step = problem.control.sample_time
+    starts = np.arange(len(run.u), dtype=np.float64) * step
+    return values, {name: starts + step * (name in problem.outputs) for name in values}
+
+
 def _price_name(spec: Signal, times: Array) -> str:
     if (at(spec.price, times) <= 0).all():
         return "Revenue"
-    return "Energy cost" if spec.unit in _POWER_UNITS else "Running cost"
+    return "Energy cost" if kilowatts(spec.unit) else "Running cost"
 
 
 def _penalties(spec: Signal, values: Array, times: Array) -> Iterator[tuple[str, Array]]:

@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.controller import Controller, StepStatus
-from dmpc_koopman.control.estimation.readings import reading_periods
+from dmpc_koopman.control.conventional.regulator import Regulator
+from dmpc_koopman.control.economics.mpc import EconomicMPC
 from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.schedule import at
+from dmpc_koopman.control.schedule import Schedule
 from dmpc_koopman.data.log import Log
+from dmpc_koopman.simulation.conditions import Conditions
 from dmpc_koopman.simulation.interrupts import uninterrupted
 from dmpc_koopman.simulation.perfect import PerfectController
 from dmpc_koopman.simulation.plant import Plant, Simulation
@@ -48,7 +50,7 @@ def open_loop(
 
 
 def closed_loop(
-    controller: Controller | PerfectController,
+    controller: Controller | PerfectController | Regulator,
     plant: Plant,
     problem: Problem,
     scenario: Scenario,
@@ -62,40 +64,36 @@ def closed_loop(
         reading_intervals: The seconds between the readings of slow outputs, unless the study
             says. By default they are those of the controller's model.
     """
-    inputs, outputs = list(problem.inputs), list(problem.outputs)
-    usual = dict(zip(problem.model_inputs, typical, strict=True))
-    y0 = np.array([scenario.initial_outputs.get(name, np.nan) for name in outputs])
-    simulation = Simulation(plant, problem.model_inputs, outputs, problem.control.sample_time, y0)
-    deviation = [scenario.noise.get(*pair) for pair in zip(outputs, simulation.noise, strict=True)]
-    random = np.random.default_rng([scenario.seed, 1])  # apart from the step tests' noise
-    stuck_at, w = scenario.stuck(inputs), _disturbances(problem, scenario, usual)
-    du, dy = scenario.added(problem.model_inputs), scenario.added(outputs)
     if reading_intervals is None and isinstance(controller, Controller):
         reading_intervals = controller.model.reading_intervals
-    periods = reading_periods(outputs, reading_intervals or {}, problem)
+    given = Conditions.of(plant, problem, scenario, typical, reading_intervals or {})
+    step, du, dy = problem.control.sample_time, given.input_upsets, given.output_upsets
+    simulation = Simulation(plant, problem.model_inputs, list(problem.outputs), step, given.y0)
+    if not isinstance(controller, Regulator):
+        _recall_disturbances(controller.mpc, problem, scenario)
 
-    u = [np.array([scenario.initial_inputs.get(name, usual[name]) for name in inputs])]
-    y, measured, statuses, seconds = [simulation.y + dy[0]], [], [], []
+    u, y = [given.u_before], [simulation.y + dy[0]]
+    measured, statuses, seconds = [], [], []
     for k in range(scenario.steps):
-        _announce_faults(controller, scenario, k)
-        sensed = scenario.reading(k, outputs, random.normal(y[k], deviation))
-        measured.append(np.where(k % periods < 1, sensed, np.nan))
+        if not isinstance(controller, Regulator):
+            _announce_faults(controller.mpc, scenario, k)
+        measured.append(given.reading(k, y[k]))
         knows_all = isinstance(controller, PerfectController)
         seen = np.concatenate([simulation.state, du[k], dy[k]]) if knows_all else measured[k]
         with uninterrupted():
             start = perf_counter()
-            wanted = controller.step(seen, u[-1], disturbances=w[k])
+            wanted = controller.step(seen, u[-1], disturbances=given.disturbances[k])
             seconds.append(perf_counter() - start)
-            u.append(np.where(np.isnan(stuck_at[k]), wanted, stuck_at[k]))
-            simulation.advance(np.append(u[-1], w[k]) + du[k])
+            u.append(given.applied(k, wanted))
+            simulation.advance(given.acting(k, u[-1]))
         assert controller.status is not None
         statuses.append(controller.status)
         y.append(simulation.y + dy[k + 1])
     return Trajectory(
         u_before=u[0],
         u=np.array(u[1:]),
-        disturbances=w,
-        stuck=np.isfinite(stuck_at),
+        disturbances=given.disturbances,
+        stuck=np.isfinite(given.stuck_at),
         y=np.array(y),
         measured=np.array(measured),
         statuses=statuses,
@@ -103,22 +101,19 @@ def closed_loop(
     )
 
 
-def _disturbances(problem: Problem, scenario: Scenario, usual: dict[str, float]) -> Array:
-    """As the scenario says, or else as forecast, or else at their usual values."""
-    times = problem.control.sample_time * np.arange(scenario.steps)
-    values = np.empty((len(times), len(problem.disturbances)))
-    for i, (name, spec) in enumerate(problem.disturbances.items()):
-        expected = usual[name] if spec.forecast is None else spec.forecast
-        values[:, i] = at(scenario.disturbances.get(name, expected), times)
-    return values
+def _recall_disturbances(mpc: EconomicMPC, problem: Problem, scenario: Scenario) -> None:
+    """A periodic forecast starts with what the scenario tells of the time before the run."""
+    for name, spec in problem.disturbances.items():
+        if spec.period and isinstance(real := scenario.disturbances.get(name), Schedule):
+            step = problem.control.sample_time
+            for time in step * np.arange(-np.ceil(spec.period / step), 0):
+                if real.period or time >= real.times[0]:
+                    mpc.preview.read(name, float(real.at(time)), float(time))
 
 
-def _announce_faults(
-    controller: Controller | PerfectController, scenario: Scenario, k: int
-) -> None:
+def _announce_faults(mpc: EconomicMPC, scenario: Scenario, k: int) -> None:
     known = [fault for fault in scenario.faults if fault.known]
-    pins = {f.input: None for f in known if f.stop == k} | {
-        f.input: f.stuck_at for f in known if f.start == k
-    }
-    for name, value in pins.items():
-        controller.mpc.update(name, pinned=value)
+    released = {fault.input: None for fault in known if fault.stop == k}
+    pinned = {fault.input: fault.stuck_at for fault in known if fault.start == k}
+    for name, value in (released | pinned).items():
+        mpc.update(name, pinned=value)

@@ -35,7 +35,9 @@ class ExactModel(PredictionModel):
         du, dy = ca.SX.sym("du", len(inputs)), ca.SX.sym("dy", len(outputs))
         y = equations(source).outputs(x, 0, 0, 0, 0, 0) + dy
         x, x_next = ca.vertcat(x, du, dy), ca.vertcat(f(x, u + du), du, dy)
-        self._f, self._h = ca.Function("f", [x, u], [x_next]), ca.Function("h", [x], [y])
+        self._f = ca.Function("f", [x, u], [ca.densify(x_next)])
+        self._h = ca.Function("h", [x], [ca.densify(y)])
+        self._batches: dict[int, list[Buffered]] = {}
         self.output_sizes = np.where(plant.typical_outputs, 0.1 * np.abs(plant.typical_outputs), 1)
         self.typical_inputs = np.zeros(len(inputs))
         super().__init__({"x": x.numel()}, inputs, outputs)
@@ -52,6 +54,18 @@ class ExactModel(PredictionModel):
 
     def observation(self, x: Any) -> Any:
         return self._h(x)
+
+    def advance(self, x: Array, u: Array) -> Array:
+        """For a batch, with one state in each row."""
+        return self._batch(len(x))[0](x.ravel(), u.ravel())[0].reshape(x.shape)
+
+    def measure(self, x: Array) -> Array:
+        return self._batch(len(x))[1](x.ravel())[0].reshape(len(x), -1)
+
+    def _batch(self, size: int) -> list[Buffered]:
+        if size not in self._batches:
+            self._batches[size] = [Buffered(f.map(size)) for f in (self._f, self._h)]
+        return self._batches[size]
 
     def simulate(self, x0: Array, plans: Array) -> tuple[Array, Array]:
         x = np.array([np.append(x0, self._states(x0, u.ravel())[0]) for u in plans])

@@ -29,6 +29,7 @@ class Plant:
     typical_outputs: Array
     noise: Array  # the sensors' standard deviations
     parameters: Array = field(default_factory=lambda: np.empty(0))  # the values of ``_p``
+    background: Array | None = None  # what unmeasured disturbances add to the outputs at each step
 
     @classmethod
     def learned(cls, model: Model) -> Self:
@@ -90,6 +91,7 @@ class Plant:
             initial_state=initial_state,
             typical_outputs=self.typical_outputs[shown],
             noise=self.noise[shown],
+            background=None if self.background is None else self.background[:, shown],
             parameters=np.empty(0),
         )
 

@@ -1,17 +1,21 @@
 """What happens to the plant during a closed-loop run: the ``[scenario]`` table."""
 
 from collections.abc import Sequence
+from datetime import date, datetime, time
 from math import nan
-from typing import Self
+from pathlib import Path
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, NonNegativeFloat, model_validator
+from pydantic import AfterValidator, Field, NonNegativeFloat, field_validator, model_validator
 
-from dmpc_koopman._common import Array
-from dmpc_koopman.control.schedule import Varying
-from dmpc_koopman.control.toml_table import Table
+from dmpc_koopman._common import Array, Mask
+from dmpc_koopman.control.schedule import Varying, is_date
+from dmpc_koopman.control.toml_table import Table, beside_study
+from dmpc_koopman.control.units import seconds
 
 MAX_STEPS = 1_000_000
+LOGGED = "logged"  # in a replay, the name of the operation that was logged
 PERFECT = "perfect"  # the name of the controller that knows the plant's equations
 
 
@@ -58,6 +62,8 @@ class Scenario(Table):
     controllers: tuple[str, ...] = Field(min_length=1)  # the first is the baseline
     plants: tuple[str, ...] = Field(min_length=1)
     steps: int = Field(ge=1, le=MAX_STEPS)
+    replay: Annotated[Path, AfterValidator(beside_study)] | None = None  # a log
+    start: float | datetime | None = None  # a date, or seconds into the replayed log
     initial_outputs: dict[str, float] = Field(default_factory=dict)
     initial_inputs: dict[str, float] = Field(default_factory=dict)
     disturbances: dict[str, Varying] = Field(default_factory=dict)  # what they really do
@@ -67,6 +73,7 @@ class Scenario(Table):
     upsets: tuple[Upset, ...] = ()
     seed: int = Field(0, ge=0)  # of the noise
     perfect: bool = True  # add the perfect-model controller where the plant has equations
+    plausible: int = Field(12, ge=3, le=100)  # the most models that stand in for the plant
     repeats: int = Field(1, ge=1, le=1000)
     fault_shift: int = Field(0, ge=0)  # the most steps by which a repeat moves each fault
 
@@ -75,7 +82,21 @@ class Scenario(Table):
         for key in ("controllers", "plants"):
             if len(set(names := getattr(self, key))) < len(names):
                 raise ValueError(f"{key} lists a name twice; for more runs, set repeats")
+        if isinstance(self.start, float) and not self.replay:
+            raise ValueError("start must be a date, unless it counts into a log to replay")
+        given = ("disturbances", "initial_outputs", "initial_inputs", "faults", "upsets")
+        for key in (key for key in given if self.replay and getattr(self, key)):
+            raise ValueError(f"a replay takes what happens from its log; remove {key}")
         return self
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _date_or_seconds(cls, start: Any) -> Any:
+        if isinstance(start, date) and not isinstance(start, datetime):
+            return datetime.combine(start, time())
+        if isinstance(start, str):
+            return datetime.fromisoformat(start) if is_date(start) else float(seconds(start))
+        return start
 
     def too_late(self) -> list[str]:
         """The faults, dropouts and upsets that would start after the run."""
@@ -112,7 +133,11 @@ class Scenario(Table):
                 values[upset.steps, signals.index(upset.signal)] += upset.size
         return values
 
-    def reading(self, step: int, outputs: Sequence[str], y: Array) -> Array:
-        """What the sensors make of ``y``, given their dropouts."""
-        reads = {d.output: d.reads for d in self.dropouts if d.start <= step < d.stop}
-        return np.array([reads.get(*pair) for pair in zip(outputs, y, strict=True)])
+    def dropped(self, outputs: Sequence[str]) -> tuple[Mask, Array]:
+        """At each step, which sensors have dropped out, and what they then read."""
+        dropped = np.zeros((self.steps, len(outputs)), dtype=bool)
+        reads = np.full(dropped.shape, np.nan)
+        for dropout in self.dropouts:
+            place = dropout.steps, outputs.index(dropout.output)
+            dropped[place], reads[place] = True, dropout.reads
+        return dropped, reads

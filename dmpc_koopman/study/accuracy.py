@@ -8,6 +8,9 @@ from dmpc_koopman.data.log import Log
 from dmpc_koopman.identify.scoring import Score, score
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.responses import local_transients
+from dmpc_koopman.study.results import Identified
+
+GOOD_FIT, FAIR_FIT = 80, 60  # per cent
 
 
 def free_score(model: Model, logs: Sequence[Log]) -> Score:
@@ -28,3 +31,16 @@ def score_ahead(horizon_score: Score, steps: int) -> tuple[int, Score]:
     row = int(scored[-1]) if len(scored) else steps - 1
     errors = horizon_score.mae[row], horizon_score.rmse[row], horizon_score.fit[row]
     return row + 1, Score(horizon_score.outputs, *errors)
+
+
+def judged_score(identified: Identified, horizon: int) -> tuple[int | None, Score]:
+    """The score that is fair to the model, and its steps ahead, which are None for a free run."""
+    if not identified.effects.runaways:
+        return None, identified.score
+    return score_ahead(identified.horizon_score, fair_horizon(identified.model, horizon))
+
+
+def worst_fit(score: Score) -> tuple[str, float]:
+    """The weakest output and its fit. One that never moves counts as fitted."""
+    fit = np.where(np.isnan(score.fit), np.where(np.isfinite(score.rmse), 100, -np.inf), score.fit)
+    return score.outputs[int(fit.argmin())], float(fit.min())

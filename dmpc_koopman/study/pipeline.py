@@ -1,40 +1,33 @@
 """Running a study: identify, score, then every controller on every plant."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import product
 from pathlib import Path
 from time import perf_counter
 from typing import TypeVar
 
-import numpy as np
-from threadpoolctl import threadpool_limits
-
 from dmpc_koopman._parallel import Workers, run_all
-from dmpc_koopman.control.controller import Controller
 from dmpc_koopman.control.estimation.horizon_errors import score_horizon
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.identify.progress import Report
 from dmpc_koopman.models.analysis import analyse
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.qp.availability import try_solver
-from dmpc_koopman.simulation.ledger import ledger, steady_inputs
-from dmpc_koopman.simulation.loop import closed_loop
-from dmpc_koopman.simulation.perfect import PerfectController, has_exact_model
-from dmpc_koopman.simulation.scenario import PERFECT, Scenario
+from dmpc_koopman.simulation.scenario import Scenario
 from dmpc_koopman.study.accuracy import free_score
 from dmpc_koopman.study.cache import cache_path, cached
 from dmpc_koopman.study.effects import Effects
 from dmpc_koopman.study.file import Study
 from dmpc_koopman.study.findings import without_model_warnings
-from dmpc_koopman.study.results import Identified, Results, Run
-from dmpc_koopman.study.sources import study_logs, study_model, study_plant
+from dmpc_koopman.study.replay import placed, warn_of_short_schedules
+from dmpc_koopman.study.results import Identified, Results
+from dmpc_koopman.study.sources import study_logs, study_model
+from dmpc_koopman.study.testbed import Key, Testbed
 from dmpc_koopman.study.untested import with_untested
 
 T = TypeVar("T")
-Key = tuple[str, int]  # a model's name and the repeat
-Models = Mapping[Key, Model]
 
 
 def evaluate(study: Study, cache: Path, report: Report, workers: Workers) -> Results:
@@ -43,6 +36,8 @@ def evaluate(study: Study, cache: Path, report: Report, workers: Workers) -> Res
     if study.scenario:
         _check_before_training(study, study.scenario)
     report("Reading the data", 0)
+    study, replay = placed(study)
+    warn_of_short_schedules(study)
     train, test = study_logs(study)
     paths = {key: cache_path(cache, study, *key, train) for key in _wanted(study)}
     files = {
@@ -60,9 +55,28 @@ def evaluate(study: Study, cache: Path, report: Report, workers: Workers) -> Res
     identified = {
         name: _assess(study, models[name, 0], train, test, name in reused) for name in study.models
     }
-    tasks = list(_loops(study, study.scenario, models)) if study.scenario else []
-    runs = list(_with_progress("Closed-loop runs", tasks, report, workers))
-    return Results(study, train, test, identified, runs)
+    if study.scenario is None:
+        return Results(study, train, test, identified, [])
+
+    bench = Testbed(study, study.scenario, models, replay, [*train, *test])
+    names = [name for name in study.scenario.controllers if name in study.baselines]
+    tuning = [partial(bench.tuned, name) for name in names]
+    baselines = dict(
+        zip(names, _with_progress("Tuning the baselines", tuning, report, workers), strict=True)
+    )
+    own, trials = list(bench.runs(baselines)), list(bench.trials(baselines))
+    runs = list(_with_progress("Closed-loop runs", own + trials, report, workers))
+    return Results(
+        study,
+        train,
+        test,
+        identified,
+        runs[: len(own)],
+        baselines,
+        bench.plausible,
+        runs[len(own) :],
+        replay.log if replay else None,
+    )
 
 
 def _check_before_training(study: Study, scenario: Scenario) -> None:
@@ -83,7 +97,8 @@ def _check_before_training(study: Study, scenario: Scenario) -> None:
 def _with_progress(
     text: str, tasks: Sequence[Callable[[], T]], report: Report, workers: Workers
 ) -> Iterator[T]:
-    report(text, 0)
+    if tasks:
+        report(text, 0)
     for done, result in enumerate(run_all(tasks, workers), start=1):
         report(text, done / len(tasks))
         yield result
@@ -93,7 +108,8 @@ def _wanted(study: Study) -> list[Key]:
     """Each repeat trains the controllers' models again with the next seed. The plants stay."""
     wanted = [(name, 0) for name in study.models]
     if study.scenario:
-        wanted += product(study.scenario.controllers, range(1, study.scenario.repeats))
+        controlling = [name for name in study.scenario.controllers if name in study.models]
+        wanted += product(controlling, range(1, study.scenario.repeats))
     return wanted
 
 
@@ -132,31 +148,3 @@ def _assess(
     ahead = score_horizon(model, logs, study.control.horizon, study.estimator)
     free = free_score(model, logs)
     return Identified(model, analyse(model), Effects.of(model), free, ahead, reused)
-
-
-def _loops(study: Study, scenario: Scenario, models: Models) -> Iterator[Callable[[], Run]]:
-    for repeat, plant in product(range(scenario.repeats), scenario.plants):
-        for controller in scenario.controllers:
-            yield partial(_run, study, scenario, models, plant, controller, repeat)
-        if plant not in study.models and scenario.perfect and has_exact_model(study.plant(plant)):
-            yield partial(_run, study, scenario, models, plant, PERFECT, repeat)
-
-
-def _run(
-    study: Study, scenario: Scenario, models: Models, plant_name: str, name: str, repeat: int
-) -> Run:
-    plant = study_plant(study, plant_name, {key: models[key, 0] for key in study.models})
-    baseline = models[scenario.controllers[0], 0]
-    means = dict(zip(baseline.inputs, baseline.input_scaler.mean, strict=True))
-    typical = np.array([means[name] for name in study.model_inputs])
-    with threadpool_limits(1):  # the matrices are too small to share out
-        controller = (
-            PerfectController(plant, study)
-            if name == PERFECT
-            else Controller(models[name, repeat], study)
-        )
-        trajectory = closed_loop(
-            controller, plant, study, scenario.repeated(repeat), typical, baseline.reading_intervals
-        )
-    costs, steady = ledger(study, trajectory), steady_inputs(study, trajectory)
-    return Run(plant_name, name, repeat, trajectory, costs, steady)

@@ -1,7 +1,8 @@
 """What a study found, and the files that hold it."""
 
+import json
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +11,15 @@ import numpy as np
 from dmpc_koopman import __version__
 from dmpc_koopman._common import Array, plain
 from dmpc_koopman._csv import write_csv
+from dmpc_koopman.control.conventional.tables import Baseline
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.identify.scoring import Score
 from dmpc_koopman.models.analysis import Analysis
 from dmpc_koopman.models.evidence import Finding
 from dmpc_koopman.models.model import Model
+from dmpc_koopman.simulation.ledger import energy
 from dmpc_koopman.simulation.loop import Trajectory
-from dmpc_koopman.simulation.scenario import PERFECT
+from dmpc_koopman.simulation.scenario import PERFECT, Scenario
 from dmpc_koopman.study.effects import Effects
 from dmpc_koopman.study.file import Study
 from dmpc_koopman.study.findings import distinct
@@ -67,11 +70,35 @@ class Run:
 
 @dataclass(frozen=True)
 class Results:
+    """Attributes:
+    study: With its schedules lined up, and a replayed period as its scenario.
+    runs: Every controller on each of the scenario's plants.
+    baselines: With the settings that tuning gave them.
+    plausible, trials: The plausible plants and the runs on them, if the first plant is a model.
+    """
+
     study: Study
     train: list[Log]
     test: list[Log]
     models: dict[str, Identified]
     runs: list[Run]
+    baselines: dict[str, Baseline] = field(default_factory=dict)
+    plausible: dict[str, Model] = field(default_factory=dict)
+    trials: list[Run] = field(default_factory=list)
+    replayed: Log | None = None
+
+    @property
+    def scenario(self) -> Scenario:
+        assert self.study.scenario is not None
+        return self.study.scenario
+
+    @property
+    def reference(self) -> Model:
+        return self.models[self.study.reference].model
+
+    def model_behind(self, controller: str) -> str:
+        """An MPC's model. A baseline was tuned on models, for which the reference stands."""
+        return controller if controller in self.models else self.study.reference
 
     @property
     def simulated(self) -> bool:
@@ -115,6 +142,7 @@ def summary(results: Results) -> dict[str, Any]:
             "cost_above_perfect": run.total - perfect.total if perfect else None,
             "total_cost_by_repeat": results.totals(run),
             "costs": run.costs,
+            "kilowatt_hours": energy(results.study, run.trajectory),
             "steady_inputs": run.steady_inputs,
             "events": run.events,
             "step_ms": {"median": np.median(milliseconds), "max": milliseconds.max()},
@@ -144,6 +172,10 @@ def summary(results: Results) -> dict[str, Any]:
             "scored_on": "test" if results.test else "train",
             "models": models,
             "findings": results.findings,
+            "baselines": {
+                name: json.loads(baseline.model_dump_json(exclude_none=True, exclude_unset=True))
+                for name, baseline in results.baselines.items()
+            },
             "closed_loop": closed_loop,
         }
     )

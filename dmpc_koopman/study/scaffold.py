@@ -10,11 +10,16 @@ from typing import Any
 
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from scipy.optimize import linear_sum_assignment
 
+from dmpc_koopman.control.units import kilowatts
 from dmpc_koopman.data.inspection import inspect_log
+from dmpc_koopman.data.log import Log
 from dmpc_koopman.data.read import read_log
 
 _HOLDOUT = 0.2
+_STEPS = 240
+_DAY = 86400
 _PACKAGE = Path(__file__).parents[1]
 _FOLDERS = (_PACKAGE / "templates", _PACKAGE.parent / "templates")  # installed, or in a checkout
 
@@ -29,9 +34,8 @@ def draft_study(
     options: Mapping[str, Any],
 ) -> str:
     """The text of a study for ``folder``. Signals that are not named are guessed."""
-    found = inspect_log(train, [*inputs, *disturbances] if inputs else [], outputs, **options)
-    inputs = [name for name in found.inputs if name not in disturbances]
-    outputs = [name for name in found.outputs if name not in disturbances]
+    found = inspect_log(train, inputs, outputs, disturbances=disturbances, **options)
+    inputs, outputs = list(found.inputs), list(found.outputs)
     if not inputs or not outputs:
         raise ValueError(
             f"the roles of the columns of {train} are unclear; give --inputs and --outputs"
@@ -64,7 +68,12 @@ def draft_study(
         options=options,
         inputs=[_describe(name, columns[name], log.units) for name in inputs],
         outputs=[_describe(name, columns[name], log.units) for name in outputs],
-        disturbances=[_describe(name, columns[name], log.units) for name in disturbances],
+        disturbances=[
+            _describe(name, columns[name], log.units) | {"daily": _is_daily(columns[name], log)}
+            for name in disturbances
+        ],
+        loops=_pairing(log, inputs, outputs),
+        steps=min(_STEPS, max(len(log) // found.suggested_multiple - 1, 1)),
     )
 
 
@@ -86,12 +95,39 @@ def _moves(values: np.ndarray) -> bool:
     return bool(np.nanmax(values, initial=-np.inf) > np.nanmin(values, initial=np.inf))
 
 
+def _is_daily(values: np.ndarray, log: Log) -> bool:
+    """Whether yesterday tells more than holding a reading for six hours does."""
+    if not 4 <= (day := round(_DAY / log.sample_time)) < len(values) / 2:
+        return False
+    yesterday, held = (np.nanmean((values[lag:] - values[:-lag]) ** 2) for lag in (day, day // 4))
+    return bool(yesterday < held)
+
+
+def _pairing(log: Log, inputs: Sequence[str], outputs: Sequence[str]) -> dict[str, str]:
+    """An output for as many inputs as possible, by how closely each output's rises follow each."""
+    log = log.resample(log.sample_time * max(len(log) // 500, 1))
+    y = log.y[:, [log.outputs.index(name) for name in outputs]]
+    signals = np.nan_to_num((z := np.hstack([log.u, y])) - np.nanmean(z, 0)) / (
+        np.nanstd(z, 0) + 1e-300
+    )
+    effects = np.linalg.lstsq(signals[:-1], np.diff(signals[:, -len(outputs) :], axis=0))[0]
+    sizes = np.abs(effects[[log.inputs.index(name) for name in inputs]])
+    pairs = linear_sum_assignment(sizes / (sizes.max(axis=0) + 1e-300), maximize=True)
+    return {inputs[i]: outputs[j] for i, j in zip(*pairs, strict=True)}
+
+
 def _describe(name: str, values: np.ndarray, units: Mapping[str, str]) -> dict[str, Any]:
     low, quarter, median, high = np.nanpercentile(values, [0, 25, 50, 100]).tolist()
     digits = 3 - int(np.floor(np.log10(high - low)))  # of the range, however far it is from zero
     levels = {"low": low, "quarter": quarter, "median": median, "high": high}
     rounded = {key: round(level, digits) for key, level in levels.items()}
-    return {"name": name, "unit": units.get(name, ""), "span": high - low, **rounded}
+    return {
+        "name": name,
+        "unit": units.get(name, ""),
+        "power": bool(kilowatts(units.get(name, ""))),
+        "span": high - low,
+        **rounded,
+    }
 
 
 def _relative(path: Path, folder: Path) -> str:

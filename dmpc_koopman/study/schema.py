@@ -15,15 +15,18 @@ from pydantic import (
 )
 
 from dmpc_koopman._common import suggestion
+from dmpc_koopman.control.conventional.tables import Baseline
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.control.schedule import ever_above
 from dmpc_koopman.control.toml_table import Table, beside_study
+from dmpc_koopman.control.typed import Translator
 from dmpc_koopman.control.units import Seconds
 from dmpc_koopman.data.options import ReadOptions
 from dmpc_koopman.identify.knowledge import check_known
 from dmpc_koopman.identify.options import check_options
 from dmpc_koopman.simulation.builtin import BUILT_IN
-from dmpc_koopman.simulation.scenario import PERFECT, Scenario
+from dmpc_koopman.simulation.scenario import LOGGED, PERFECT, Scenario
+from dmpc_koopman.study.typed import with_plain_scenario
 
 File = Annotated[Path, AfterValidator(beside_study)]
 Files = Annotated[tuple[File, ...], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
@@ -117,8 +120,32 @@ class StudyTables(Problem):
     data: Data | None = None
     known: dict[str, dict[str, Any]] = Field(default_factory=dict)
     models: dict[Name, ModelSpec] = Field(default_factory=dict)
+    baselines: dict[Name, Baseline] = Field(default_factory=dict)
     plants: dict[Name, PlantSpec] = Field(default_factory=dict)
     scenario: Scenario | None = None
+
+    @property
+    def reference(self) -> str:
+        """The model that gives typical values: the first controller's, or else the first."""
+        controllers = self.scenario.controllers if self.scenario else ()
+        return next(name for name in (*controllers, *self.models) if name in self.models)
+
+    @classmethod
+    def _translated(cls, tables: dict[str, Any], translator: Translator) -> dict[str, Any]:
+        return with_plain_scenario(super()._translated(tables, translator), translator)
+
+    @model_validator(mode="after")
+    def _baselines_fit(self) -> Self:
+        for name, baseline in self.baselines.items():
+            if name in (*self.models, PERFECT, LOGGED):
+                raise ValueError(f"baselines.{name}: another controller has that name; rename it")
+            require_defined(f"baselines.{name}.inputs", baseline.inputs, self.inputs)
+            for moved, inner in baseline.inputs.items():
+                read = [loop.output for loop in inner.chain() if loop.output]
+                require_defined(f"baselines.{name}.inputs.{moved}.output", read, self.outputs)
+        if self.scenario and self.scenario.replay and LOGGED in self.models:
+            raise ValueError(f"models.{LOGGED}: in a replay that is the logged operation's name")
+        return self
 
     @model_validator(mode="after")
     def _names_exist(self) -> Self:
@@ -131,8 +158,9 @@ class StudyTables(Problem):
         if self.data and self.data.step_tests:
             require_defined("data.step_tests.plant", [self.data.step_tests.plant], equations)
         if scenario := self.scenario:
+            controllers = [*self.models, *self.baselines, *([LOGGED] if scenario.replay else [])]
             for key, names, known in (
-                ("controllers", scenario.controllers, self.models),
+                ("controllers", scenario.controllers, controllers),
                 ("plants", scenario.plants, [*self.models, *equations]),
                 ("initial_outputs", scenario.initial_outputs, self.outputs),
                 ("initial_inputs", scenario.initial_inputs, self.inputs),

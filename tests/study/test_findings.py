@@ -102,5 +102,5 @@ def test_an_unstable_model_is_judged_over_the_horizon(tmp_path):
     write(tmp_path, text, 50 + np.array(power), 40 + np.array(T))
     results, warned = run(tmp_path)
     assert results["models"]["first"]["score"]["rmse"] == [None]
-    assert "the model predicts well: 7 s ahead" in results["answer"][1]
+    assert "model predicts well: 7 s ahead" in results["answer"][1]
     assert not warned

@@ -1,0 +1,1 @@
+"""Today's control: PID loops, thermostats and fixed values, as baselines for an MPC."""
