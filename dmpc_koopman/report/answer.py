@@ -194,6 +194,11 @@ def _caveats(results: Results, verdict: Verdict, shown: Run) -> Iterator[str]:
         yield "The baseline is another MPC; describe today's control under [baselines]."
     if shown.plant in results.models:
         yield "The plant is known only from its logs, so confirm the result on the real one."
+    if confined := _confined(results, verdict, shown.plant):
+        yield (
+            f"The baseline takes {listed(confined)} beyond the logged range, where "
+            "stay_in_logged_range lets no MPC follow; log larger steps."
+        )
     if events["extrapolating"] > 0.05 * steps:
         share = events["extrapolating"] / steps
         yield f"In {100 * share:.0f} % of the steps it works outside the training range."
@@ -211,3 +216,14 @@ def _caveats(results: Results, verdict: Verdict, shown: Run) -> Iterator[str]:
         if own - runs[winner] > _WORTHWHILE * abs(own):
             label, where = model_label(results, winner), plant_label(results, plant)
             yield f"The choice depends on the plant: {label} wins under “{where}”."
+
+
+def _confined(results: Results, verdict: Verdict, plant: str) -> list[str]:
+    """The inputs that the baseline often sets where the MPCs may not."""
+    if not results.study.control.stay_in_logged_range:
+        return []
+    run = next(r for r in results.on(plant) if r.controller == verdict.baseline).trajectory
+    shares = results.reference.input_scaler.outside(np.hstack([run.u, run.disturbances])).mean(
+        axis=0
+    )
+    return [name for name, share in zip(results.study.inputs, shares, strict=False) if share > 0.05]

@@ -112,7 +112,7 @@ class _Space:
         share = {key: next(shares) for key in loop.missing()}
         if loop.kind == "fixed":
             return loop.model_copy(update={key: low + s * (high - low) for key, s in share.items()})
-        control, span = self._problem.control, np.ptp(self._ranges[loop.output])
+        control, span = self._problem.control, float(np.ptp(self._ranges[loop.output]))
         sign = int(
             self._signs[self._model.outputs.index(loop.output), self._model.inputs.index(moved)]
         )

@@ -10,13 +10,12 @@ from dmpc_koopman._common import Array
 from dmpc_koopman.models.evidence import WEAK
 from dmpc_koopman.models.responses import local_transients
 from dmpc_koopman.simulation.ledger import breaches, energy, priced
-from dmpc_koopman.simulation.scenario import PERFECT
 from dmpc_koopman.study.accuracy import FAIR_FIT, judged_score, worst_fit
 from dmpc_koopman.study.results import Results, Run
 
 HOURS_A_YEAR = 8760
 _WORTHWHILE = 0.005  # of the baseline's cost
-_SPREAD = 2.0  # standard deviations over the plausible plants, to each side of their mean
+_SPREAD = 2.5  # standard deviations over the plausible plants, to each side of their mean
 _RELIED_ON = 0.05  # of an input's logged range, by which a plan differs from the baseline's
 _BREACH = 0.05  # of an output's standard deviation in training
 _UNTESTED = ("untested", "unmoved", "collinear")
@@ -100,7 +99,7 @@ def verdict(results: Results) -> Verdict:
     study, scenario = results.study, results.scenario
     runs = results.trials or [run for run in results.runs if run.plant == scenario.plants[0]]
     trials = {name: [r for r in runs if r.controller == name] for name in scenario.controllers}
-    baseline, *others = (name for name in trials if name != PERFECT)
+    baseline, *others = trials
     hours, widened = scenario.steps * study.control.sample_time / 3600, bool(results.trials)
 
     def parts(name: str) -> Array:
@@ -119,7 +118,8 @@ def verdict(results: Results) -> Verdict:
     before = parts(baseline)
     cost, savings = Range.of(before[0], widened), {name: saving(name) for name in others}
     least = _WORTHWHILE * abs(cost.median)
-    gaining = [name for name in others if savings[name].total.median > least]
+    usable = [name for name in others if name in {**study.models, **study.baselines}]  # no log
+    gaining = [name for name in usable if savings[name].total.median > least]
     best = max(gaining, key=lambda name: sum(savings[name].total[:2]), default=None)
     doubts, decisive = [], None
     if best:

@@ -56,7 +56,7 @@ def test_an_untested_input_is_named_once_everywhere_and_kept_in_the_model_file(t
         assert results["models"]["first"]["reused"] == reused
         assert [text.split(";")[0] for text in warned] == [STILL]
         answer = " ".join(results["answer"])
-        assert (answer.count(STILL), "in doubt" in answer) == (1, True)
+        assert (answer.count(STILL), "warnings below hold" in answer) == (1, True)
         assert "predicts well" not in answer
     saved = json.loads((tmp_path / "out/results.json").read_text())["models"]["first"]
     assert saved["findings"][0]["inputs"] == ["power"]

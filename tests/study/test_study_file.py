@@ -20,7 +20,7 @@ import dmpc_koopman as dk
         ("limit = 5.8", "limit = 9", r"inputs\.u1: soft_min 9 is above soft_max 7\.4"),
         ("order = 3", "ordre = 3", r"models\.n4sid: .*did you mean 'order'"),
         ("[models.n4sid]", '[models."../n4sid"]', "a name may hold only"),
-        ('controllers = ["n4sid"', 'controllers = ["n4sd"', r"scenario\.controllers: 'n4sd'"),
+        ('["pi", "n4sid"', '["pi", "n4sd"', r"scenario\.controllers: 'n4sd'"),
         ('input = "u1"', 'input = "pump"', r"scenario\.faults\.input: 'pump'"),
         ("stop = 780", "stop = 7", r"scenario\.faults\[0\]: stop 7 must come after"),
     ],
