@@ -84,11 +84,12 @@ def select(
 
     # On a nonlinear plant neither linear model is true, so pem has no claim to win a tie.
     baseline = fits[-1] if fits[-1].model.kind == "n4sid" else None
-    incumbent, better = pem, [rival for rival in fits if _beats(rival, pem, data)]
     if baseline and nonlinear and not data.feedback:
         incumbent = baseline if _ratio(baseline, pem) < 1 else pem
         ahead = (rival for rival in fits if _takes_over(rival, pem, data))
         better = [rival for rival in ahead if _beats(rival, baseline, data)]
+    else:
+        incumbent, better = pem, [rival for rival in fits if _beats(rival, pem, data)]
     chosen = better[0] if better else incumbent
     for rival in better[1:]:
         chosen = rival if _takes_over(rival, chosen, data) else chosen

@@ -1,4 +1,5 @@
 import json
+import re
 import runpy
 import subprocess
 import sys
@@ -59,9 +60,14 @@ def test_design_keeps_within_the_limits_and_moves_the_inputs_apart(cli):
 def test_a_new_project_runs_as_it_is(cli, monkeypatch):
     assert cli("new", "project", "--from", "log.csv")[0] == 0
     study = Path("project/study.toml")
-    study.write_text(study.read_text("utf-8").replace("steps = 240", "steps = 30"), "utf-8")
-    code, said, _ = cli("run", study, "--solver", "piqp", "--estimator", "ekf", "--workers", 1)
+    study.write_text(
+        re.sub(r"steps = \d+", "steps = 30\nplausible = 3", study.read_text("utf-8")), "utf-8"
+    )
+    code, said, progress = cli(
+        "run", study, "--solver", "piqp", "--estimator", "ekf", "--workers", 1
+    )
     assert (code, "per hour" in said) == (0, True)
+    assert "Tuning the baselines\nClosed-loop runs" in progress
     assert Path("results/study/report.html").exists()
 
     monkeypatch.syspath_prepend("project")
