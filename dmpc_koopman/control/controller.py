@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from dmpc_koopman._archive import read_archive, write_archive
 from dmpc_koopman._common import Array, PathLike, as_vector
+from dmpc_koopman.control.economics.guards import Guarded
 from dmpc_koopman.control.economics.mpc import EconomicMPC
 from dmpc_koopman.control.estimation.estimator import Estimator
 from dmpc_koopman.control.estimation.saved_state import converted, upgraded
@@ -29,19 +30,25 @@ _log = logging.getLogger("dmpc_koopman")
 
 @dataclass(frozen=True)
 class StepStatus(Status):
-    """The MPC's ``outcome`` and ``detail``, and two lists of signals.
+    """The MPC's ``outcome`` and ``detail``, and three lists of signals.
 
     Attributes:
         skipped: Outputs and measured disturbances whose readings were not used. A slow output
             counts only when its reading is bad or overdue.
         extrapolating: Inputs and outputs that are outside the model's training range.
+        confined: Inputs that only ``stay_in_logged_range`` keeps from going further.
     """
 
     skipped: tuple[str, ...] = ()
     extrapolating: tuple[str, ...] = ()
+    confined: tuple[str, ...] = ()
 
     def __str__(self) -> str:
-        lists = {"skipped": self.skipped, "outside the training range:": self.extrapolating}
+        lists = {
+            "skipped": self.skipped,
+            "outside the training range:": self.extrapolating,
+            "held in the logged range:": self.confined,
+        }
         notes = [f"{title} {', '.join(names)}" for title, names in lists.items() if names]
         return "; ".join([super().__str__(), *notes])
 
@@ -70,6 +77,7 @@ class Controller:
         solver: str | None = None,
         estimator: str | None = None,
     ) -> None:
+        study.check_units(model.units, "the model")
         augmented = OffsetFreeModel(model, study)
         self.model = augmented.identified
         self.inputs = [name for name in model.inputs if name in study.inputs]
@@ -146,7 +154,15 @@ class Controller:
         skipped = tuple(unused)
         outside = np.append(self.model.input_scaler.outside(u), self.model.output_scaler.outside(y))
         beyond = tuple(name for name in compress(self._signals, outside) if name not in skipped)
-        self.status = StepStatus(**vars(self.mpc.status), skipped=skipped, extrapolating=beyond)
+        specs = ((name, self.mpc.preview.specs[name]) for name in self.model.inputs)
+        confined = tuple(
+            name
+            for (name, spec), value in zip(specs, u, strict=True)
+            if isinstance(spec, Guarded) and spec.confines(value)
+        )
+        self.status = StepStatus(
+            **vars(self.mpc.status), skipped=skipped, extrapolating=beyond, confined=confined
+        )
         return u[self._moved]
 
     def update(self, signal: str, /, **changes: Any) -> None:

@@ -1,5 +1,7 @@
 """What a controller is asked to do, and how it is tuned."""
 
+import warnings
+from collections.abc import Mapping
 from math import inf
 from typing import Any, Literal, Self
 
@@ -8,7 +10,7 @@ from pydantic import Field, PositiveInt, ValidationInfo, field_validator, model_
 from dmpc_koopman.control.signals import Disturbance, Input, Named, Output, Signal
 from dmpc_koopman.control.toml_table import Table
 from dmpc_koopman.control.typed import Translator, naming
-from dmpc_koopman.control.units import Seconds, seconds, steps
+from dmpc_koopman.control.units import Seconds, differ, seconds, steps
 from dmpc_koopman.qp.solvers import check_solver
 
 MAX_HORIZON = 2000
@@ -69,6 +71,21 @@ class Problem(Table):
     def model_inputs(self) -> list[str]:
         return [*self.inputs, *self.disturbances]
 
+    def check_units(self, units: Mapping[str, str], source: str) -> None:
+        """Object where a log or a model gives a signal another unit than the study does.
+
+        That is an error if typed quantities were converted to the study's unit.
+        """
+        for name, spec in self.named.items():
+            if differ(spec.unit, units.get(name, "")):
+                text = (
+                    f"{name} is in {spec.unit} in the study, but in {units[name]} in {source}; "
+                    f'set unit = "{units[name]}", or convert the log with data.scale'
+                )
+                if any(f".{name}." in f"{key}." for key in self.typed):
+                    raise ValueError(text)
+                warnings.warn(text, stacklevel=2)
+
     @model_validator(mode="before")
     @classmethod
     def _without_units(cls, tables: Any, info: ValidationInfo) -> Any:
@@ -99,13 +116,19 @@ class Problem(Table):
         return tables
 
     @model_validator(mode="after")
-    def _one_role_each(self) -> Self:
+    def _signals_fit(self) -> Self:
         names = [*self.model_inputs, *self.outputs]
         for name in names:
             if names.count(name) > 1:
                 raise ValueError(f"{name!r} has two of the roles input, output and disturbance")
             if name == "default":
                 raise ValueError("do-mpc reserves the name 'default'; rename that signal")
+        for name, spec in self.disturbances.items():
+            if spec.period and spec.period < self.control.sample_time:
+                raise ValueError(
+                    f"disturbances.{name}.period: {spec.period:g} s is shorter than a step; "
+                    'give it a unit, as in "24 h"'
+                )
         return self
 
 

@@ -1,30 +1,37 @@
 """Prices, limits, setpoints and forecasts that vary in time."""
 
-import re
-import warnings
-from collections.abc import Mapping, Sequence
-from datetime import date, datetime
+from datetime import datetime, time
 from functools import cached_property
 from numbers import Real
-from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import Field, PlainValidator, TypeAdapter, ValidationInfo, model_validator
+from pydantic import (
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.control.toml_table import Table, in_folder
-from dmpc_koopman.control.units import Seconds, is_price, seconds
+from dmpc_koopman.control.clock import DAY, clock_lead, in_zone
+from dmpc_koopman.control.schedule_table import from_table, restarted
+from dmpc_koopman.control.toml_table import Table
+from dmpc_koopman.control.units import Seconds
+from dmpc_koopman.data.time.zones import named_zone
 
-_START = TypeAdapter(datetime)
+_SLACK = 1e-6  # seconds, by which a sum of steps may fall short
 
 
 class Schedule(Table):
     """Each value holds from its time, in seconds, until the next.
 
     After the last, the schedule starts again if it has a ``period``, and otherwise stays.
-    ``start`` is the date of time 0, by which a scenario lines schedules up.
+    ``start`` is the date of time 0, by which a scenario lines schedules up. With a ``timezone``
+    too, a period of whole days follows the local clock through daylight saving.
 
     >>> Schedule(times=[0, 60], values=[1, 5], period=100).at([0, 59, 60, 110])
     array([1., 1., 5., 1.])
@@ -34,19 +41,56 @@ class Schedule(Table):
     values: tuple[float, ...]
     period: Seconds | None = Field(None, gt=0)
     start: datetime | None = None
+    timezone: str | None = None
 
     def at(self, time: ArrayLike) -> Array:
-        (times, values), now = self._arrays, np.asarray(time) + 1e-6  # sums of steps fall short
-        if self.period:
-            return values[np.searchsorted(times, now % self.period) - 1]
-        return values[np.maximum(np.searchsorted(times, now) - 1, 0)]
+        return self._arrays[1][self._locate(self._clock(time) + _SLACK)[1]]
+
+    def mean(self, time: ArrayLike, duration: float) -> Array:
+        """The mean from each time on, for this many seconds.
+
+        >>> Schedule(times=[0, 15], values=[1, 5]).mean([0, 60], 60)
+        array([4., 5.])
+        """
+        begin = self._clock(time)
+        first, last = self._locate(begin + _SLACK), self._locate(begin + duration - _SLACK)
+        changes = (first[0] != last[0]) | (first[1] != last[1])
+        if not changes.any():
+            return self._arrays[1][first[1]]
+        mean = (self._integral(begin + duration) - self._integral(begin)) / duration
+        return np.where(changes, mean, self._arrays[1][first[1]])
 
     def starting(self, start: datetime) -> "Schedule":
-        """With time 0 at this date. A schedule without a date stays as it is."""
-        if self.start is None:
-            return self
-        moved = _shifted(self.times, self.values, self.period, between(self.start, start), start)
-        return Schedule(**moved, period=self.period)
+        """With time 0 at this date.
+
+        Without a date of its own, a daily schedule counts from midnight. Others stay as they are.
+        """
+        fields = self.model_dump()
+        if self.start is None and self.period == DAY:
+            local = in_zone(start, self.timezone) if self.timezone else start
+            fields["start"] = datetime.combine(local.date(), time(), local.tzinfo)
+        return Schedule(**restarted(fields, start)) if fields["start"] else self
+
+    def _clock(self, time: ArrayLike) -> Array:
+        elapsed = np.asarray(time, dtype=float)
+        if self.timezone and self.start and self.period and self.period % DAY == 0:
+            return elapsed + clock_lead(self.start, self.timezone, elapsed + _SLACK)
+        return elapsed
+
+    def _locate(self, time: Array) -> tuple[Array, Any]:
+        """The whole periods that have passed, and the index of the value."""
+        if self.period:
+            cycles, phase = np.divmod(time, self.period)
+            return cycles, np.searchsorted(self._arrays[0], phase) - 1
+        return np.zeros(time.shape), np.maximum(np.searchsorted(self._arrays[0], time) - 1, 0)
+
+    def _integral(self, time: Array) -> Array:
+        """Since the first time."""
+        (times, values), period = self._arrays, self.period or 0.0
+        sums = np.append(0, np.cumsum(np.diff(times, append=times[0] + period) * values))
+        cycles, phase = np.divmod(time - times[0], period) if period else (0, time - times[0])
+        i = np.maximum(np.searchsorted(times - times[0], phase) - 1, 0)
+        return cycles * sums[-1] + sums[i] + values[i] * (phase - (times[i] - times[0]))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Schedule) and self.model_dump() == other.model_dump()
@@ -54,6 +98,12 @@ class Schedule(Table):
     @cached_property
     def _arrays(self) -> tuple[Array, Array]:
         return np.array(self.times), np.array(self.values)
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str | None) -> str | None:
+        named_zone(name)
+        return name
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -78,87 +128,25 @@ def _varying(value: Any, info: ValidationInfo) -> float | Schedule:
     return float(value)
 
 
-def from_table(table: Mapping[str, Any], context: Any, priced: bool = False) -> dict[str, Any]:
-    """A schedule's fields, and its ``unit``, from a study's table, which may name a file."""
-    table = dict(table)
-    start = _START.validate_python(table.pop("start")) if table.get("start") else None
-    if "file" in table:
-        table = _read(table, context, priced)
-    elif isinstance(times := table.get("times"), list | tuple) and times and is_date(times[0]):
-        dates = [_START.validate_python(time) for time in times]
-        table |= {"times": [between(dates[0], date) for date in dates], "start": dates[0]}
-    elif start:
-        return table | {"start": start}
-    if start is None:
-        return table
-    if table["start"] is None:
-        raise ValueError("start needs a file with dates")
-    shift = between(table["start"], start)
-    if not table.get("period") and not table["times"][0] <= shift <= table["times"][-1]:
-        raise ValueError(f"start {start} is outside its dates, which begin at {table['start']}")
-    return table | _shifted(
-        table["times"], table["values"], seconds(table.get("period")), shift, start
-    )
-
-
-def between(first: datetime, second: datetime) -> float:
-    """Seconds. A date without a time zone is taken to be in the other's."""
-    if first.tzinfo is None and second.tzinfo is None:
-        return (second - first).total_seconds()
-    zone = first.tzinfo or second.tzinfo
-    return (
-        second.replace(tzinfo=second.tzinfo or zone).timestamp()
-        - first.replace(tzinfo=zone).timestamp()
-    )
-
-
-def is_date(value: Any) -> bool:
-    return isinstance(value, date) or bool(re.match(r"\d{4}-\d\d-\d\d", str(value)))
-
-
-def _shifted(
-    times: Sequence[float], values: Sequence[Any], period: float | None, by: float, start: datetime
-) -> dict[str, Any]:
-    moved = {
-        (time - by) % period if period else time - by: v
-        for time, v in zip(times, values, strict=True)
-    }
-    return {"times": sorted(moved), "values": [moved[t] for t in sorted(moved)], "start": start}
-
-
-def _read(options: dict[str, Any], context: Any, priced: bool) -> dict[str, Any]:
-    """The schedule in a column of a file. Other keys are options of the log reader."""
-    from dmpc_koopman.data.read import read_series  # pandas is slow to import
-
-    path = in_folder(Path(str(options.pop("file"))), context)
-    scaled = "scale" in options
-    own: dict[str, Any] = {k: options.pop(k) for k in ("period", "unit") if k in options}
-    if "column" not in options or not isinstance(scale := options.pop("scale", 1.0), Real):
-        raise ValueError("a schedule from a file needs its column, and may have a number as scale")
-    try:
-        times, values, start, unit = read_series(path, **options)
-    except OSError as error:
-        raise ValueError(f"cannot read {path}: {error.strerror or error}") from error
-    if priced and is_price(unit) and not scaled and "unit" not in own:
-        warnings.warn(
-            f"{path.name}: its prices are in {unit}, but count as the cost of one unit for one "
-            f'step; add unit = "{unit}" to the schedule',
-            stacklevel=2,
-        )
-    return {
-        "times": times.tolist(),
-        "values": (values * float(scale)).tolist(),
-        "start": start,
-        **own,
-    }
-
-
-Varying = Annotated[float | Schedule, PlainValidator(_varying)]
+Varying = Annotated[
+    float | Schedule, PlainValidator(_varying), PlainSerializer(lambda value: value)
+]
 
 
 def at(value: float | Schedule, times: ArrayLike) -> Array:
     """A number or a schedule at these times."""
     return value.at(times) if isinstance(value, Schedule) else np.full(np.shape(times), value)
+
+
+def over_steps(value: float | Schedule, times: ArrayLike, step: float) -> Array:
+    """The mean over the steps that begin at these times, which is what a price comes to."""
+    return value.mean(times, step) if isinstance(value, Schedule) else at(value, times)
+
+
+def every_value(value: float | Schedule | None) -> tuple[float, ...]:
+    if isinstance(value, Schedule):
+        return value.values
+    return () if value is None else (value,)
 
 
 def ever_above(low: float | Schedule, high: float | Schedule) -> tuple[float, float] | None:

@@ -11,9 +11,9 @@ from typing import Annotated, NamedTuple, Self
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from dmpc_koopman.control.schedule import Schedule, Varying, at, ever_above
+from dmpc_koopman.control.schedule import Schedule, Varying, at, ever_above, every_value
 from dmpc_koopman.control.toml_table import Table
-from dmpc_koopman.control.units import Seconds
+from dmpc_koopman.control.units import Seconds, Share
 
 SIDES = {"soft_min": -1, "soft_max": 1}
 
@@ -56,6 +56,18 @@ class Signal(Named):
     def tiers(self, sign: int) -> tuple[Tier, ...]:
         """The soft limits below (−1) or above (+1), from the first one crossed to the last."""
         return self.soft_max if sign > 0 else self.soft_min
+
+    def first_limit(self, sign: int) -> float | Schedule | None:
+        """The first one that is crossed downwards (−1) or upwards (+1)."""
+        if tiers := self.tiers(sign):
+            return tiers[0].limit
+        hard = self.max if sign > 0 else self.min
+        return None if hard in (-inf, inf) else hard
+
+    @property
+    def widest(self) -> tuple[float, float]:
+        """The hard limits where a schedule leaves the most room."""
+        return min(every_value(self.min)), max(every_value(self.max))
 
     def hinges(self) -> Iterator[Hinge]:
         for side, sign in SIDES.items():
@@ -118,18 +130,11 @@ class Output(Signal):
 
     valid: tuple[_Limit, _Limit] = (-inf, inf)
     reading_interval: Seconds | None = Field(None, gt=0)  # by default the model's
-    probability: float | None = Field(None, ge=0.5, le=0.999)  # that its first limits hold
+    probability: Share | None = Field(None, ge=0.5, le=0.999)  # that its first limits hold
 
     def quantities(self) -> dict[str, float | Schedule]:
         limits = {"min": self.min, "max": self.max}
         return super().quantities() | {k: v for k, v in limits.items() if v not in (-inf, inf)}
-
-    def first_limit(self, sign: int) -> float | Schedule | None:
-        """The first one that is crossed downwards (−1) or upwards (+1)."""
-        if tiers := self.tiers(sign):
-            return tiers[0].limit
-        hard = self.max if sign > 0 else self.min
-        return None if hard in (-inf, inf) else hard
 
     @model_validator(mode="after")
     def _has_limit_to_hold(self) -> Self:

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from dmpc_koopman.control import units
-from dmpc_koopman.control.schedule import from_table
+from dmpc_koopman.control.schedule_table import from_table
 
 _LEVELS = ("min", "max", "setpoint", "pinned", "forecast", "limit", "value", "bias", "stuck_at")
 _COSTS = {"price": 1, "cost": 1, "tracking_cost": 2, "move_cost": 2}  # powers of the signal's unit
@@ -23,6 +23,7 @@ class Translator:
     def __init__(self, step: float, currency: str, context: Any = None) -> None:
         self.step, self.currency, self._context = step, currency, context
         self.typed: dict[str, str] = {}
+        self._named: set[str] = set()  # the currencies met so far
 
     def table(self, path: str, table: Any, unit: str) -> Any:
         """What is not a table, or has no unit in it, is left for validation to judge."""
@@ -49,6 +50,15 @@ class Translator:
                 return convert(*units.split(value))
         return value
 
+    def gain(self, path: str, value: Any, moved: str, read: str) -> Any:
+        """That of a loop, between signals with these units."""
+        if not units.is_typed(value):
+            return value
+        self.typed[path] = value
+        with naming(path):
+            number, unit = units.split(value)
+            return number * units.gain(unit, moved, read)
+
     def _schedule(self, path: str, table: Mapping[str, Any], convert: Callable) -> Any:
         schedule = from_table(table, self._context, priced=path.endswith("price"))
         unit, values = schedule.pop("unit", None), schedule.get("values")
@@ -68,6 +78,9 @@ class Translator:
     def _converted(self, key: str, signal: str, number: float, unit: str) -> float:
         if key in _COSTS:
             self.currency = self.currency or unit.partition("/")[0].strip()
+            self._named |= {units.currency_of(unit)} - {""}
+            if len(self._named) > 1 and not units.currency_of(self.currency):
+                raise ValueError(f"costs are in {' and '.join(sorted(self._named))}; use one")
             step = None if key == "move_cost" else self.step
             return number * units.money(unit, self.currency, signal, _COSTS[key], step)
         if key in _LEVELS:

@@ -1,28 +1,51 @@
 """Quantities as people type them, such as "15 min" and "0.30 EUR/kWh", as plain numbers."""
 
 import re
+from datetime import time
 from functools import cache
+from math import isclose
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
 POWER_UNITS = {"W": 1e-3, "kW": 1.0, "MW": 1e3}  # known without pint, which is slow to load
 
-_QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(?![\d.,])\s*(.*?)\s*")
+_QUANTITY = re.compile(
+    r"\s*(?P<sign>[-+]?)(?P<coin>[€$£]?)\s*(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
+    r"(?![.,']|\s*\d(?!/)|\d)\s*(?P<unit>.*?)\s*"
+)
+_TIME_OF_DAY = re.compile(r"\s*(\d\d?):([0-5]\d)(?::([0-5]\d))?\s*")
 _SPELLINGS = {"€": "EUR", "euro": "EUR", "euros": "EUR", "$": "USD", "£": "GBP"}
-_HUNDREDTHS = {"cent": "", "cents": "", "ct": "", "euro cent": "EUR", "p": "GBP", "pence": "GBP"}
-_TEMPERATURES = {"C": "degC", "F": "degF", "℃": "degC"}  # in a log, C is no coulomb
+_HUNDREDTHS = {
+    **dict.fromkeys(["c", "ct", "cent", "cents", "¢"], ""),
+    **dict.fromkeys(["euro cent", "eurocent", "€ct", "ct€"], "EUR"),
+    **dict.fromkeys(["p", "pence", "gbx"], "GBP"),
+}
+_FOR_PINT = {
+    **dict.fromkeys(["C", "℃", "ºC"], "degC"),  # in a log, C is no coulomb
+    **dict.fromkeys(["F", "ºF"], "degF"),
+    **dict.fromkeys(["kwh", "KWh", "KWH", "Kwh"], "kWh"),
+    **dict.fromkeys(["kw", "KW"], "kW"),
+    **dict.fromkeys(["MMBtu", "MMBTU"], "megaBtu"),
+    "Kh": "(K*h)",
+    "gpm": "(gal/min)",
+}
+_AMBIGUOUS = {
+    **dict.fromkeys(["ton", "tons", "mt"], "t, short_ton or refrigeration_ton"),
+    **dict.fromkeys(["MBtu", "MBTU"], "kBtu or MMBtu"),
+    **dict.fromkeys(["mwh", "mw"], "MWh or MW, or mWh or mW"),
+}
 
 
 def split(text: str) -> tuple[float, str]:
     """The number and the unit.
 
-    >>> split("0.30 EUR/kWh")
-    (0.3, 'EUR/kWh')
+    >>> split("0.30 EUR/kWh"), split("€0.30/kWh")
+    ((0.3, 'EUR/kWh'), (0.3, '€/kWh'))
     """
     if not (match := _QUANTITY.fullmatch(text)):
         raise ValueError(f'{text!r} is no number with a unit; write it as in "1.5 kW"')
-    return float(match[1]), match[2]
+    return float(match["sign"] + match["number"]), match["coin"] + match["unit"]
 
 
 def is_typed(value: Any) -> bool:
@@ -37,11 +60,22 @@ def is_typed(value: Any) -> bool:
 
 
 def seconds(value: Any) -> Any:
-    """A typed duration in seconds. Anything else is passed on as it is."""
-    return level(*split(value), "s") if is_typed(value) else value
+    """A typed duration, or a time of day such as "06:30", in seconds. The rest is passed on."""
+    if isinstance(value, time):
+        value = value.strftime("%H:%M:%S")
+    if not is_typed(value):
+        return value
+    if clock := _TIME_OF_DAY.fullmatch(value):
+        return 3600 * int(clock[1]) + 60 * int(clock[2]) + int(clock[3] or 0)
+    return level(*split(value), "s")
+
+
+def _share(value: Any) -> Any:
+    return level(*split(value), "dimensionless") if is_typed(value) else value
 
 
 Seconds = Annotated[float, BeforeValidator(seconds)]
+Share = Annotated[float, BeforeValidator(_share)]  # 0.95, or "95 %"
 
 
 def steps(value: Any, step: float) -> Any:
@@ -68,6 +102,26 @@ def change_per_step(unit: str, signal: str, step: float) -> float:
     return float(_converted(given, target, unit, f"{signal} in a time"))
 
 
+def gain(unit: str, moved: str, read: str) -> float:
+    """One ``unit`` of a loop's gain, in the unit that it moves over the unit that it reads."""
+    target = _difference(moved) / _difference(read)
+    return float(_converted(1 * _difference(unit), target, unit, f"{moved}/{read}"))
+
+
+def differ(one: str, other: str) -> bool:
+    """Whether these are two known units that mean different things."""
+    if not one or not other or one == other:
+        return False
+    try:
+        _unit(one), _unit(other)
+    except ValueError:
+        return False
+    try:
+        return not isclose(level(1.0, one, other), 1.0)
+    except ValueError:
+        return True
+
+
 def money(unit: str, currency: str, signal: str, power: int, step: float | None) -> float:
     """One ``unit`` of a price, in ``currency`` for the signal's unit to a power, for one step.
 
@@ -79,7 +133,12 @@ def money(unit: str, currency: str, signal: str, power: int, step: float | None)
         raise ValueError(f'{unit!r} does not say what it pays for; write it as in "EUR/kWh"')
     amount = _difference(signal) ** power * (1.0 if step is None else step * _registry().second)
     ratio = amount * _difference(f"1/{bought}")
-    if not ratio.dimensionless:
+    if step and (ratio / _registry().second).dimensionless and not _is_rate(signal):
+        raise ValueError(
+            f"{unit} pays for an amount, so the signal has to be a rate, not {signal}; convert "
+            f"it with data.scale, or for the cost of holding a stock write {paid}/({bought} h)"
+        )
+    if not ratio.dimensionless or _turns(ratio.units):
         each = signal if power == 1 else f"({signal})^2"
         fitting = "kWh" if kilowatts(signal) and power == 1 and step else f"({each} h)"
         raise ValueError(
@@ -87,6 +146,11 @@ def money(unit: str, currency: str, signal: str, power: int, step: float | None)
             f"give it in a unit such as {paid}/{fitting if step else each}"
         )
     return _exchanged(paid, currency) * float(ratio.to("dimensionless").magnitude)
+
+
+def currency_of(unit: str) -> str:
+    """That of a price, such as "EUR" for "€/kWh". A bare cent has none."""
+    return _coin(unit.partition("/")[0].strip())[0]
 
 
 def is_price(unit: str) -> bool:
@@ -115,6 +179,8 @@ def _exchanged(paid: str, currency: str) -> float:
 
 def _coin(name: str) -> tuple[str, float]:
     """The currency, which a bare cent leaves open, and the coin's share of it."""
+    if name in ("GBp", "USc"):  # as markets write them; the case matters
+        return "GBP" if name == "GBp" else "USD", 0.01
     if name.lower() in _HUNDREDTHS:
         return _HUNDREDTHS[name.lower()], 0.01
     return _SPELLINGS.get(name.lower(), name.upper()), 1.0
@@ -130,7 +196,10 @@ def _registry() -> Any:
 def _unit(text: str) -> Any:
     if not text:
         raise ValueError("a quantity with a unit needs the signal's own; give its unit")
-    spelt = re.sub(r"(?<![A-Za-z°_])[CF℃](?![A-Za-z])", lambda m: _TEMPERATURES[m[0]], text)
+    words = re.split(r"([A-Za-z°º℃_]+)", text)
+    for word in _AMBIGUOUS.keys() & words:
+        raise ValueError(f"{word} has several meanings; write {_AMBIGUOUS[word]}")
+    spelt = "".join(_FOR_PINT.get(word, word) for word in words)
     spelt = re.sub(r"(?<=[mt])([23])\b", r"**\1", spelt)  # m3, ft2
     try:
         return _registry().parse_units(spelt)
@@ -147,4 +216,15 @@ def _difference(text: str) -> Any:
 def _converted(quantity: Any, unit: Any, given: str, target: str) -> Any:
     if not quantity.is_compatible_with(unit):
         raise ValueError(f"{given} cannot be converted to {target}")
+    if _turns(quantity.units) != _turns(unit):  # pint would take 1 Hz for 1 rad/s
+        raise ValueError(f"{given} and {target} may differ by 2π; give it in {target}")
     return quantity.to(unit).magnitude
+
+
+def _turns(unit: Any) -> bool:
+    return "radian" in str(_registry().get_root_units(unit)[1])
+
+
+def _is_rate(signal: str) -> bool:
+    """Powers and flows are. Energies, volumes and masses are amounts."""
+    return not any(_difference(signal).is_compatible_with(amount) for amount in ("J", "l", "kg"))

@@ -118,6 +118,9 @@ def _doubt(results: Results, verdict: Verdict, doubt: Doubt) -> Iterator[str]:
                 f"To settle it, step {names} over the range from min to max, once in a training "
                 f"log and once in a test log; design STUDY --model {model} plans such a test."
             )
+        case "levels":
+            yield f"The comparison relies on levels of {names} between those that the logs held."
+            yield f"To settle it, log {names} at several levels between min and max."
         case "no test":
             yield "No model has met data that it was not trained on; add a log under data.test."
         case "fit":
@@ -199,6 +202,9 @@ def _caveats(results: Results, verdict: Verdict, shown: Run) -> Iterator[str]:
             f"The baseline takes {listed(confined)} beyond the logged range, where "
             "stay_in_logged_range lets no MPC follow; log larger steps."
         )
+    if events["confined"] > 0.05 * steps:
+        share = events["confined"] / steps
+        yield f"In {100 * share:.0f} % of the steps, stay_in_logged_range holds an input back."
     if events["extrapolating"] > 0.05 * steps:
         share = events["extrapolating"] / steps
         yield f"In {100 * share:.0f} % of the steps it works outside the training range."

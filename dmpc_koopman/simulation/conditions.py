@@ -9,7 +9,7 @@ import numpy as np
 from dmpc_koopman._common import Array, Mask
 from dmpc_koopman.control.estimation.readings import reading_periods
 from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.schedule import at
+from dmpc_koopman.control.schedule import over_steps
 from dmpc_koopman.simulation.plant import Plant
 from dmpc_koopman.simulation.scenario import Scenario
 
@@ -73,9 +73,10 @@ class Conditions:
 
 def _disturbances(problem: Problem, scenario: Scenario, usual: dict[str, float]) -> Array:
     """As the scenario says, or else as forecast, or else at their usual values."""
-    times = problem.control.sample_time * np.arange(scenario.steps)
+    step = problem.control.sample_time
+    times = step * np.arange(scenario.steps)
     values = np.empty((len(times), len(problem.disturbances)))
     for i, (name, spec) in enumerate(problem.disturbances.items()):
         expected = usual[name] if spec.forecast is None else spec.forecast
-        values[:, i] = at(scenario.disturbances.get(name, expected), times)
+        values[:, i] = over_steps(scenario.disturbances.get(name, expected), times, step)
     return values

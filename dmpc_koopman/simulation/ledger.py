@@ -7,7 +7,7 @@ import numpy as np
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.schedule import at
+from dmpc_koopman.control.schedule import at, over_steps
 from dmpc_koopman.control.signals import Signal
 from dmpc_koopman.control.units import kilowatts
 from dmpc_koopman.simulation.loop import Trajectory
@@ -24,10 +24,8 @@ def ledger(problem: Problem, run: Trajectory) -> dict[str, float]:
     costs: dict[str, float] = defaultdict(float)
     values, times = _signals(problem, run)
     obeys = dict(zip(problem.inputs, ~run.stuck.T, strict=True))
-    for name, spec in problem.signals.items():
-        if spec.price:
-            paid = at(spec.price, times[name]) @ values[name]
-            costs[f"{_price_name(spec, times[name])} ({name})"] += float(paid)
+    for name, paid in _paid(problem, run).items():
+        costs[f"{_price_name(problem.signals[name], times[name])} ({name})"] += paid
     for name, spec in problem.signals.items():
         for title, cost in _penalties(spec, values[name], times[name]):
             costs[f"{title} ({name})"] += float(cost.sum(where=obeys.get(name, True)))
@@ -40,10 +38,7 @@ def ledger(problem: Problem, run: Trajectory) -> dict[str, float]:
 
 def priced(problem: Problem, run: Trajectory) -> float:
     """The part of the ledger that is paid at a price, such as energy. The rest is penalties."""
-    values, times = _signals(problem, run)
-    return float(
-        sum(at(s.price, times[name]) @ values[name] for name, s in problem.signals.items())
-    )
+    return sum(_paid(problem, run).values())
 
 
 def energy(problem: Problem, run: Trajectory) -> dict[str, float]:
@@ -78,6 +73,15 @@ def _signals(problem: Problem, run: Trajectory) -> tuple[dict[str, Array], dict[
     step = problem.control.sample_time
     starts = np.arange(len(run.u), dtype=np.float64) * step
     return values, {name: starts + step * (name in problem.outputs) for name in values}
+
+
+def _paid(problem: Problem, run: Trajectory) -> dict[str, float]:
+    (values, times), step = _signals(problem, run), problem.control.sample_time
+    return {
+        name: float(over_steps(spec.price, times[name], step) @ values[name])
+        for name, spec in problem.signals.items()
+        if spec.price
+    }
 
 
 def _price_name(spec: Signal, times: Array) -> str:

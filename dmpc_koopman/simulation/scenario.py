@@ -1,7 +1,7 @@
 """What happens to the plant during a closed-loop run: the ``[scenario]`` table."""
 
 from collections.abc import Sequence
-from datetime import date, datetime, time
+from datetime import datetime
 from math import nan
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -10,7 +10,8 @@ import numpy as np
 from pydantic import AfterValidator, Field, NonNegativeFloat, field_validator, model_validator
 
 from dmpc_koopman._common import Array, Mask
-from dmpc_koopman.control.schedule import Varying, is_date
+from dmpc_koopman.control.clock import as_date, is_date
+from dmpc_koopman.control.schedule import Varying
 from dmpc_koopman.control.toml_table import Table, beside_study
 from dmpc_koopman.control.units import seconds
 
@@ -63,7 +64,9 @@ class Scenario(Table):
     plants: tuple[str, ...] = Field(min_length=1)
     steps: int = Field(ge=1, le=MAX_STEPS)
     replay: Annotated[Path, AfterValidator(beside_study)] | None = None  # a log
-    start: float | datetime | None = None  # a date, or seconds into the replayed log
+    start: float | datetime | None = Field(
+        None, union_mode="left_to_right"
+    )  # a date, or seconds into the replayed log
     initial_outputs: dict[str, float] = Field(default_factory=dict)
     initial_inputs: dict[str, float] = Field(default_factory=dict)
     disturbances: dict[str, Varying] = Field(default_factory=dict)  # what they really do
@@ -92,11 +95,7 @@ class Scenario(Table):
     @field_validator("start", mode="before")
     @classmethod
     def _date_or_seconds(cls, start: Any) -> Any:
-        if isinstance(start, date) and not isinstance(start, datetime):
-            return datetime.combine(start, time())
-        if isinstance(start, str):
-            return datetime.fromisoformat(start) if is_date(start) else float(seconds(start))
-        return start
+        return as_date(start) if is_date(start) else seconds(start)
 
     def too_late(self) -> list[str]:
         """The faults, dropouts and upsets that would start after the run."""

@@ -18,10 +18,11 @@ from dmpc_koopman.qp.availability import try_solver
 from dmpc_koopman.simulation.scenario import Scenario
 from dmpc_koopman.study.accuracy import free_score
 from dmpc_koopman.study.cache import cache_path, cached
+from dmpc_koopman.study.dates import warn_of_short_schedules
 from dmpc_koopman.study.effects import Effects
 from dmpc_koopman.study.file import Study
 from dmpc_koopman.study.findings import without_model_warnings
-from dmpc_koopman.study.replay import placed, warn_of_short_schedules
+from dmpc_koopman.study.replay import placed
 from dmpc_koopman.study.results import Identified, Results
 from dmpc_koopman.study.sources import study_logs, study_model
 from dmpc_koopman.study.testbed import Key, Testbed
@@ -37,7 +38,8 @@ def evaluate(study: Study, cache: Path, report: Report, workers: Workers) -> Res
         _check_before_training(study, study.scenario)
     report("Reading the data", 0)
     study, replay = placed(study)
-    warn_of_short_schedules(study)
+    if study.scenario:
+        warn_of_short_schedules(study, study.control.sample_time * (study.scenario.steps - 1))
     train, test = study_logs(study)
     paths = {key: cache_path(cache, study, *key, train) for key in _wanted(study)}
     files = {

@@ -1,23 +1,22 @@
 """Putting a study at its date, and replaying a logged period."""
 
 import warnings
-from collections.abc import Iterator
 from dataclasses import replace
-from datetime import datetime, time
-from typing import Any, NamedTuple
+from datetime import datetime
+from typing import NamedTuple
 
 import numpy as np
-from pydantic import BaseModel
 
-from dmpc_koopman._common import Array
+from dmpc_koopman.control.clock import DAY, between
 from dmpc_koopman.control.controller import StepStatus
-from dmpc_koopman.control.schedule import Schedule, between
+from dmpc_koopman.control.schedule import Schedule
 from dmpc_koopman.data.log import Log
-from dmpc_koopman.data.read import read_log
 from dmpc_koopman.simulation.loop import Trajectory
 from dmpc_koopman.simulation.plant import Plant, Simulation
 from dmpc_koopman.simulation.scenario import LOGGED, Scenario
+from dmpc_koopman.study.dates import lined_up, schedules, warn_of_different_starts
 from dmpc_koopman.study.file import Study
+from dmpc_koopman.study.sources import study_log
 
 _MOST_MISSING = 0.2  # of a signal's samples in the period
 _MOST_DRIFT = 100  # ranges of an output
@@ -52,12 +51,12 @@ def placed(study: Study) -> tuple[Study, Replay | None]:
     if scenario is None:
         return study, None
     if scenario.replay is None:
-        dated = isinstance(scenario.start, datetime)
-        return (_lined_up(study, scenario.start) if dated else study), None
+        if isinstance(scenario.start, datetime):
+            return lined_up(study, scenario.start), None
+        warn_of_different_starts(study)
+        return study, None
 
-    reading = study.data.reading if study.data else {}
-    log = read_log(scenario.replay, study.model_inputs, list(study.outputs), **reading)
-    log = log.resample(study.control.sample_time)
+    log = _at_control_step(study_log(study, scenario.replay), study)
     first, moved = _first_row(log, scenario), len(study.inputs)
     period = _without_gaps(log[first : first + scenario.steps + 1])
     before = log.u[max(first - 1, 0), :moved]
@@ -77,7 +76,7 @@ def placed(study: Study) -> tuple[Study, Replay | None]:
         "initial_inputs": dict(zip(study.inputs, before.tolist(), strict=True)),
     }
     _warn_of_unsure_dates(study, period, first)
-    study = _lined_up(study, period.start) if period.start else study
+    study = lined_up(study, period.start) if period.start else study
     trajectory = Trajectory(
         u_before=before,
         u=period.u[:-1, :moved],
@@ -90,6 +89,15 @@ def placed(study: Study) -> tuple[Study, Replay | None]:
     )
     replayed = study.model_copy(update={"scenario": scenario.model_copy(update=happened)})
     return replayed, Replay(period, trajectory)
+
+
+def _at_control_step(log: Log, study: Study) -> Log:
+    """An output with a price is paid for all the time, so it is averaged over each step."""
+    coarse = log.resample(study.control.sample_time)
+    flows = replace(log, u=log.y, y=log.u, inputs=log.outputs, outputs=log.inputs)[1:]
+    means = flows.resample(coarse.sample_time).u[: len(coarse) - 1]
+    priced = [bool(spec.price) for spec in study.outputs.values()]
+    return replace(coarse, y=np.vstack([coarse.y[:1], np.where(priced, means, coarse.y[1:])]))
 
 
 def _first_row(log: Log, scenario: Scenario) -> int:
@@ -122,67 +130,18 @@ def _without_gaps(period: Log) -> Log:
     return replace(period, u=u, y=y)
 
 
-def _lined_up(table: Any, start: Any, path: str = "") -> Any:
-    """With time 0 of every dated schedule at ``start``."""
-    if isinstance(table, Schedule):
-        moved = table.starting(start)
-        if table.start and not moved.period and not moved.times[0] <= 0 <= _end(moved):
-            raise ValueError(
-                f"{path[1:]}: its dates begin at {table.start}, and do not include {start}"
-            )
-        return moved
-    if isinstance(table, BaseModel):
-        return table.model_copy(
-            update=_lined_up({k: getattr(table, k) for k in table.model_fields_set}, start, path)
-        )
-    if isinstance(table, dict):
-        return {key: _lined_up(value, start, f"{path}.{key}") for key, value in table.items()}
-    return (
-        tuple(_lined_up(item, start, path) for item in table) if isinstance(table, tuple) else table
-    )
-
-
-def warn_of_short_schedules(study: Study) -> None:
-    """A dated schedule is a record, whose last value does not really stay."""
-    end = study.control.sample_time * ((study.scenario.steps if study.scenario else 0) - 1)
-    for path, schedule in _schedules(study):
-        if schedule.start and not schedule.period and _end(schedule) < end:
-            warnings.warn(
-                f"{path} ends {_end(schedule) / 3600:.4g} h into the run, and its last value is "
-                "used from then on; shorten the run, or give it a period",
-                stacklevel=2,
-            )
-
-
 def _warn_of_unsure_dates(study: Study, period: Log, first: int) -> None:
-    obvious = period.start.time() == time() if period.start else first == 0
-    for path, schedule in _schedules(study):
+    for path, schedule in schedules(study):
         if schedule.start and period.start and not period.start.tzinfo and schedule.start.tzinfo:
             warnings.warn(
                 f"{path} has the time zone {schedule.start.tzinfo}, so the log's dates are taken "
                 "to be in it too; give the log's own as data.timezone",
                 stacklevel=2,
             )
-        if schedule.start is None and not (obvious and (schedule.period or not period.start)):
+        obvious = schedule.period == DAY if period.start else first == 0
+        if schedule.start is None and not obvious:
             warnings.warn(
                 f"{path} has no date, so its time 0 is the first step of the replay; give it a "
                 "start if that is not meant",
                 stacklevel=2,
             )
-
-
-def _end(schedule: Schedule) -> float:
-    """The last value lasts as long as the one before it."""
-    times: Array = np.array(schedule.times)
-    return float(2 * times[-1] - times[-2]) if len(times) > 1 else np.inf
-
-
-def _schedules(table: Any, path: str = "") -> Iterator[tuple[str, Schedule]]:
-    if isinstance(table, Schedule):
-        yield path[1:], table
-    elif isinstance(table, BaseModel | dict):
-        for key, value in dict(table).items():
-            yield from _schedules(value, f"{path}.{key}")
-    elif isinstance(table, tuple):
-        for item in table:
-            yield from _schedules(item, path)

@@ -65,6 +65,7 @@ class Run:
             "fallback": sum(status.outcome == "fallback" for status in statuses),
             "skipped": sum(bool(status.skipped) for status in statuses),
             "extrapolating": sum(bool(status.extrapolating) for status in statuses),
+            "confined": sum(bool(status.confined) for status in statuses),
         }
 
 

@@ -31,15 +31,21 @@ def study_logs(study: StudyTables) -> tuple[list[Log], list[Log]]:
         raise ValueError("data: this table is missing; list the logs under train")
     if data.step_tests:
         return [_step_test(study, data.step_tests, 0)], [_step_test(study, data.step_tests, 1)]
-    train, test = (
-        [read_log(path, study.model_inputs, list(study.outputs), **data.reading) for path in paths]
-        for paths in (data.train, data.test)
-    )
+    train, test = ([study_log(study, path) for path in paths] for paths in (data.train, data.test))
     for i, log in enumerate(train if data.holdout else ()):
         end = round((1 - data.holdout) * len(log))
         train[i] = log[:end]
         test.append(replace(log[end:], name=f"the last {data.holdout:.0%} of {log.name}"))
     return train, test
+
+
+def study_log(study: StudyTables, path: Path) -> Log:
+    """The study's signals from a file. Readings that are not ``valid`` are missing."""
+    reading = study.data.reading if study.data else {}
+    log = read_log(path, study.model_inputs, list(study.outputs), **reading)
+    study.check_units(log.units, log.name)
+    low, high = np.transpose([spec.valid for spec in study.outputs.values()])
+    return replace(log, y=np.where((low <= log.y) & (log.y <= high), log.y, np.nan))
 
 
 def study_model(

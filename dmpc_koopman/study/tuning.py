@@ -1,6 +1,7 @@
 """Tuning a baseline on the study's own cost, so that the MPC has a fair opponent."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from scipy.optimize import differential_evolution
@@ -9,7 +10,7 @@ from scipy.stats import qmc
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.conventional.tables import Baseline, Loop
 from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.schedule import Schedule, at
+from dmpc_koopman.control.schedule import Schedule, every_value
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.responses import step_responses
 from dmpc_koopman.simulation.batch import BatchPlant
@@ -18,7 +19,7 @@ from dmpc_koopman.simulation.ledger import breaches, ledger
 _POPULATION, _GENERATIONS, _GENERATIONS_EACH = 64, 10, 5  # the last for each setting
 _GAINS = 0.03, 300.0  # in ranges of the input for one of the output
 _BANDS = 0.003, 0.5  # of the output's range
-_BREACH_PRICE = 20.0  # in costs of a middling tuning, for passing a hard limit by a whole range
+_BREACH_PRICE = 20.0  # for passing a hard limit by a whole range, in the spread of tunings' costs
 
 
 def completed(baseline: Baseline, problem: Problem) -> Baseline:
@@ -47,9 +48,9 @@ def tuned(
             totals.append([sum(ledger(problem, run).values()) for run in runs])
             excesses.append([space.excess(breaches(problem, run)) for run in runs])
         total = np.nan_to_num(np.mean(totals, axis=0), nan=np.inf, posinf=np.inf)
-        worth.append(
-            worth[0] if worth else float(np.quantile(np.abs(total), 0.25, method="lower")) or 1
-        )
+        if not worth:  # the spread of the first tunings, the unstable ones aside
+            first = total[np.isfinite(total)]
+            worth.append(float(np.quantile(first, 0.75) - first.min() if len(first) else 0) or 1)
         total = total + _BREACH_PRICE * worth[0] * np.mean(excesses, axis=0)
         return np.where(np.isfinite(total), total, 1e100)
 
@@ -93,8 +94,7 @@ class _Space:
         shares, loops = iter(point.tolist()), {}
         for name, loop in self._baseline.inputs.items():
             spec, logged = self._problem.inputs[name], self._ranges[name]
-            own = [float(at(end, 0.0)) for end in (spec.min, spec.max)]
-            limits = np.where(np.isfinite(own), own, logged).tolist()
+            limits = np.where(np.isfinite(spec.widest), spec.widest, logged).tolist()
             loops[name] = self._loop(loop, name, 1, limits, shares)
         return self._baseline.model_copy(update={"inputs": loops})
 
@@ -117,12 +117,12 @@ class _Space:
             self._signs[self._model.outputs.index(loop.output), self._model.inputs.index(moved)]
         )
         rules = {
-            "setpoint": lambda s: self._setpoint(loop.output, span * (2 * s - 1) ** 3),
+            "setpoint": lambda s: self._setpoint(loop.output, span, s),
             "gain": lambda s: sign * inner_sign * (high - low) / span * _between(*_GAINS, s),
             "integral_time": lambda s: control.sample_time * _between(1, 30 * control.horizon, s),
             "band": lambda s: span * _between(*_BANDS, s),
         }
-        settings = {key: rules[key](s) for key, s in share.items()}
+        settings: dict[str, Any] = {key: rules[key](s) for key, s in share.items()}
         if loop.kind == "on-off":
             raises = sign == inner_sign if loop.raises is None else loop.raises
             settings |= {"raises": raises, "min": low, "max": high}
@@ -136,18 +136,23 @@ class _Space:
         """The range in which an outer loop may put this one's setpoint."""
         assert inner.outer is not None
         spec, (low, high) = self._problem.outputs[inner.output], self._ranges[inner.output]
-        wide = np.clip(
-            [1.5 * low - 0.5 * high, 1.5 * high - 0.5 * low], at(spec.min, 0), at(spec.max, 0)
-        )
+        wide = np.clip([1.5 * low - 0.5 * high, 1.5 * high - 0.5 * low], *spec.widest)
         given = inner.outer.min, inner.outer.max
         return [float(end if own is None else own) for own, end in zip(given, wide, strict=True)]
 
-    def _setpoint(self, output: str, offset: float) -> float | Schedule:
-        """Beside the study's setpoint or first limit, whose schedule it follows."""
+    def _setpoint(self, output: str, span: float, share: float) -> float | Schedule:
+        """Beside the study's setpoint or one of its limits, whose schedule it follows.
+
+        Which of them binds is not known, so each gets an equal part of the interval of ``share``.
+        """
         spec = self._problem.outputs[output]
-        soft = [tier.limit for tier in (*spec.soft_min[:1], *spec.soft_max[:1])]
-        near = [spec.setpoint, *soft, float(np.mean(self._ranges[output]))]
-        if isinstance(aim := next(value for value in near if value is not None), Schedule):
+        lower, upper = ([tier.limit for tier in spec.tiers(sign)[:1]] for sign in (-1, 1))
+        given = [spec.min, *lower, spec.setpoint, *upper, spec.max]
+        aims = [aim for aim in given if aim is not None and np.isfinite(every_value(aim)).all()]
+        aims = aims or [float(np.mean(self._ranges[output]))]
+        index = min(int(share * len(aims)), len(aims) - 1)
+        offset = span * (2 * (share * len(aims) - index) - 1) ** 3
+        if isinstance(aim := aims[index], Schedule):
             return Schedule(**aim.model_dump() | {"values": np.add(aim.values, offset).tolist()})
         return float(aim + offset)
 

@@ -12,6 +12,7 @@ _BY_SIGNAL = {  # with the key that each value is converted like
     "disturbances": "value",
     "noise": "size",
 }
+_MOST_LOOPS = 5  # in a cascade
 _PERIODS = {"faults": "input", "dropouts": "output", "upsets": "signal"}
 
 
@@ -33,15 +34,18 @@ def with_plain_scenario(tables: dict[str, Any], translator: Translator) -> dict[
     def loop(path: str, table: Any, moved: Any) -> Any:
         if not isinstance(table, dict):
             return table
+        if path.count(".outer") >= _MOST_LOOPS:
+            raise ValueError(f"{path.partition('.outer')[0]}: at most {_MOST_LOOPS} loops can nest")
         read, plain = table.get("output"), {}
         for key, value in table.items():
             unit = unit_of(tables, read if key in ("setpoint", "band") else moved)
             where = f"{path}.{key}"
-            plain[key] = (
-                loop(where, value, read)
-                if key == "outer"
-                else translator.value(where, key, value, unit)
-            )
+            if key == "outer":
+                plain[key] = loop(where, value, read)
+            elif key == "gain":
+                plain[key] = translator.gain(where, value, unit, unit_of(tables, read))
+            else:
+                plain[key] = translator.value(where, key, value, unit)
         return plain
 
     if isinstance(scenario := tables.get("scenario"), dict):

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from dmpc_koopman.control.schedule import Schedule
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.models.evidence import Finding
 from dmpc_koopman.models.model import Model
@@ -51,8 +50,7 @@ def _narrow_in_training(model: Model, study: Study) -> Iterator[Finding]:
         spec = study.inputs.get(name)
         if spec is None or spec.pinned is not None:
             continue
-        least = min(spec.min.values) if isinstance(spec.min, Schedule) else spec.min
-        most = max(spec.max.values) if isinstance(spec.max, Schedule) else spec.max
+        least, most = spec.widest
         if min(high, most) - max(low, least) < _SMALL_PART * (most - least) < np.inf:
             text = (
                 f"{name} was logged only from {low:.4g} to {high:.4g}, but may move from "

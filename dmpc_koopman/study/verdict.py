@@ -18,6 +18,9 @@ _WORTHWHILE = 0.005  # of the baseline's cost
 _SPREAD = 2.5  # standard deviations over the plausible plants, to each side of their mean
 _RELIED_ON = 0.05  # of an input's logged range, by which a plan differs from the baseline's
 _BREACH = 0.05  # of an output's standard deviation in training
+# A level counts as logged if this share of the samples is this near it, in logged ranges.
+_LOGGED_SHARE, _NEAR = 0.02, 0.15
+_OFTEN = 0.2  # of a run's steps
 _UNTESTED = ("untested", "unmoved", "collinear")
 
 
@@ -50,7 +53,7 @@ class Saving(NamedTuple):
 class Doubt(NamedTuple):
     """A reason to recommend nothing. ``names`` are of signals, or for "ranking" of the rival."""
 
-    cause: Literal["loses", "ranking", "untested", "no test", "fit", "breach", "too few"]
+    cause: Literal["loses", "ranking", "untested", "levels", "no test", "fit", "breach", "too few"]
     names: tuple[str, ...] = ()
 
 
@@ -126,6 +129,7 @@ def verdict(results: Results) -> Verdict:
         used = _relied_on(results, trials[best], trials[baseline])
         doubts = [*_about_runs(results, best, savings, trials[best], trials[baseline])]
         doubts += _about_logs(results, best, used) if widened else []
+        doubts += _about_levels(results, used, trials[best], trials[baseline]) if widened else []
         decisive = _least_known(results, used) if widened else None
     plants = [run.plant for run in trials[baseline]]
     return Verdict(baseline, plants, cost, savings, best, doubts, decisive)
@@ -183,6 +187,24 @@ def _about_logs(results: Results, best: str, used: list[str]) -> Iterator[Doubt]
         yield Doubt("fit", (output,))
     if len(results.plausible) < 3:
         yield Doubt("too few")
+
+
+def _about_levels(results: Results, used: list[str], *sides: Sequence[Run]) -> Iterator[Doubt]:
+    """Between the levels that a test held, every model draws the same straight line."""
+
+    def unlogged(name: str, runs: Sequence[Run]) -> bool:
+        logged = np.sort(
+            np.concatenate([log.u[:, log.inputs.index(name)] for log in results.train])
+        )
+        logged, column = logged[np.isfinite(logged)], list(results.study.inputs).index(name)
+        levels = np.concatenate([run.trajectory.u[:, column] for run in runs])
+        reach = _NEAR * np.ptp(logged)
+        near = np.searchsorted(logged, levels + reach) - np.searchsorted(logged, levels - reach)
+        inside = (logged[0] < levels) & (levels < logged[-1])
+        return bool(np.mean(inside & (near < _LOGGED_SHARE * len(logged))) > _OFTEN)
+
+    if names := tuple(u for u in used if any(unlogged(u, runs) for runs in sides)):
+        yield Doubt("levels", names)
 
 
 def _least_known(results: Results, inputs: list[str]) -> str | None:

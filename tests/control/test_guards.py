@@ -31,7 +31,8 @@ def lag(delay=0):
         ((-1, 1), (-9, 9), {}, -1.1),
         ((-9, 9), (-2, 2), {}, -2.2),
         ((-9, 9), (-2, 2), {"soft_min": [{"limit": 3, "cost": 5}]}, 3),
-        ((11, 12), (-99, 99), {}, 10),
+        ((11, 12), (-99, 99), {}, 9.95),
+        ((-1, 1), (-9, 9), {"min": 1.5}, 1.5),
     ],
 )
 def test_plans_stay_near_the_logged_range(logged_u, logged_y, limits, settled):
@@ -41,6 +42,7 @@ def test_plans_stay_near_the_logged_range(logged_u, logged_y, limits, settled):
     for _ in range(60):
         y = 0.8 * y + 0.2 * controller.step([y])[0]
     assert y == pytest.approx(settled, abs=0.02)
+    assert ("held in the logged range: u1" in str(controller.status)) == (settled == -1.1)
 
 
 def test_a_model_without_a_range_is_refused():

@@ -130,3 +130,16 @@ def test_tuning_beats_a_grid_and_keeps_what_was_given(sign):
 def test_a_mistaken_loop_is_named(loop, message):
     with pytest.raises(ValueError, match=message):
         set_up(loop)
+
+
+@pytest.mark.parametrize("hard", [False, True])
+def test_a_tuned_setpoint_follows_the_limit_that_binds(hard):
+    """The input earns money, and is locked at first."""
+    ceiling = {"times": [0, 150], "values": [1, 2]}
+    limits = {"max": ceiling} if hard else {"soft_max": [{"limit": ceiling, "cost": 5}]}
+    y = run(
+        {"output": "y2"},
+        u={"min": 0, "max": {"times": [0, 4], "values": [0, 6]}, "price": -0.1, "move_cost": 0.01},
+        y2={"soft_min": [{"limit": -3, "cost": 5}], **limits},
+    )[0].y[:, 1]
+    assert y[[70, -1]] == pytest.approx([1, 2], abs=0.1)

@@ -1,7 +1,10 @@
 """Quantities with units, and schedules with dates."""
 
-from datetime import datetime
+from dataclasses import replace
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
 
+import numpy as np
 import pytest
 
 import dmpc_koopman as dk
@@ -28,6 +31,13 @@ def study(heater=(), room=(), **tables):
         ("C", "max", "212 °F", "", 100),
         ("kW", "rate_limit", "100 W/min", "", 1.5),
         ("°C", "rate_limit", "2 K", "", 2),
+        ("kW", "price", "20 GBp/kWh", "GBP", 0.05),
+        ("kW", "price", "-€0.40/kwh", "EUR", -0.1),
+        ("kW", "price", "40 c/kWh", "USD", 0.1),
+        ("MMBtu/h", "price", "4 USD/MMBtu", "", 1),
+        ("ºC", "price", "4 EUR/Kh", "", 1),
+        ("l/min", "max", "1 gpm", "", 3.785411784),
+        ("1/s", "max", "60 1/min", "", 1),
         ("W", "move_cost", "1 EUR/kW^2", "", 1e-6),
     ],
 )
@@ -59,6 +69,13 @@ def test_tiers_and_schedules_take_units():
         ({"price": "0,3 EUR/kWh"}, {}, "no number with a unit"),
         ({"price": "0.3 USD/kWh"}, {"currency": "EUR"}, "USD is not the study's currency"),
         ({"price": "0.3 EUR/kWh", "unit": ""}, {}, "give its unit"),
+        ({"price": "1 000 EUR/MWh"}, {}, "no number with a unit"),
+        ({"price": "3 EUR/ton", "unit": "kg/h"}, {}, "ton has several meanings"),
+        ({"price": "0.3 EUR/kWh", "unit": "kWh"}, {}, "has to be a rate"),
+        ({"max": "600 rpm", "unit": "Hz"}, {}, "may differ by 2π"),
+        ({"price": "1 EUR/kWh", "move_cost": "1 USD/kW^2"}, {"currency": "ct"}, "EUR and USD"),
+        ({"price": {"times": [0], "values": [1], "start": "Monday"}}, {}, "'Monday' is no date"),
+        ({}, {"disturbances": {"sun": {"period": 24}}}, "24 s is shorter than a step"),
         ({"max": "3 bar"}, {}, "heater.max: bar cannot be converted to kW"),
         ({"max": "3 foos"}, {}, "'foos' is not known"),
         ({"max": {"times": [0, 1], "values": ["1 kW", 2]}}, {}, "only some of the values"),
@@ -98,10 +115,78 @@ def test_a_running_controller_takes_a_typed_price():
 
 
 @pytest.mark.parametrize(
-    "text", ["a = " + "[" * 5000 + "]" * 5000, "inputs.u.price" + ".a" * 900 + " = 1"]
+    "text",
+    [
+        "a = " + "[" * 5000 + "]" * 5000,
+        "inputs.u.price" + ".a" * 900 + " = 1",
+        "control.sample_time = 1\nbaselines.b.inputs.u" + ".outer" * 200 + ".gain = 1",
+    ],
+    ids=["lists", "tables", "loops"],
 )
 def test_a_study_that_is_nested_absurdly_deep_gets_one_line(tmp_path, text):
     (tmp_path / "study.toml").write_text(text)
     with pytest.raises(ValueError, match=r"study\.toml") as error:
         dk.load_study(tmp_path / "study.toml")
     assert len(str(error.value)) < 300
+
+
+def test_a_probability_and_a_gain_take_units():
+    loop = {"output": "room", "gain": "900 W/°F"}
+    typed = study(
+        room={"min": 0, "probability": "95 %"}, baselines={"pi": {"inputs": {"heater": loop}}}
+    )
+    assert typed.outputs["room"].probability == pytest.approx(0.95)
+    assert typed.baselines["pi"].inputs["heater"].gain == pytest.approx(1.62)
+
+
+def test_a_unit_that_contradicts_the_model_is_not_believed():
+    model = dk.build_model(
+        [[0.9]], [[0.1]], C=[[1.0]], sample_time=900, inputs=["heater"], outputs=["room"]
+    )
+    model = replace(model, units={"heater": "W", "room": "degC"})
+    with pytest.raises(ValueError, match="heater is in kW in the study, but in W in the model"):
+        dk.Controller(model, study({"min": 0, "max": "2 kW"}))
+    with pytest.warns(UserWarning, match="heater is in kW"):
+        dk.Controller(model, study({"min": 0, "max": 2}))
+
+
+@pytest.mark.parametrize("period", [None, 100])
+def test_the_mean_of_a_schedule_is_that_of_fine_samples(period):
+    random = np.random.default_rng(0)
+    times = np.sort(random.choice(100, 7, replace=False)).tolist()
+    schedule = dk.Schedule(times=times, values=random.normal(size=7).tolist(), period=period)
+    starts = random.integers(-150, 350, 50)
+    for duration in (1, 13, 250):
+        fine = schedule.at(starts[:, None] + np.arange(duration) + 0.5).mean(axis=1)
+        np.testing.assert_allclose(schedule.mean(starts, duration), fine, atol=1e-12)
+
+
+def test_a_tariff_finer_than_the_step_is_averaged():
+    model = dk.build_model(
+        [[0.9]], [[0.1]], C=[[1.0]], sample_time=900, inputs=["heater"], outputs=["room"]
+    )
+    tariff = {"times": [0, 300], "values": [-1, 2], "period": 900}
+    controller = dk.Controller(model, study({"min": 0, "max": 1, "price": tariff}))
+    assert controller.step([20]) == pytest.approx([0], abs=1e-6)
+
+
+@pytest.mark.parametrize("day", ["2025-03-29", "2025-10-25"])
+@pytest.mark.parametrize("own_zone", [True, False])
+def test_a_daily_schedule_follows_the_local_clock(day, own_zone):
+    berlin = ZoneInfo("Europe/Berlin")
+    start = datetime.fromisoformat(f"{day}T13:00Z")
+    zone = {"timezone": "Europe/Berlin"} if own_zone else {}
+    daily = dk.Schedule(times=["06:00", "22:00"], values=[3, 1], period="1 d", **zone)
+    placed = daily.starting(start if own_zone else start.astimezone(berlin))
+    hours = [(start + timedelta(hours=k)).astimezone(berlin).hour for k in range(72)]
+    expected = [3 if 6 <= hour < 22 else 1 for hour in hours]
+    assert placed.at(3600 * np.arange(72)).tolist() == expected
+    restored = dk.Schedule(**placed.model_dump(mode="json")).starting(start + timedelta(days=2))
+    assert restored.mean(3600 * np.arange(24), 3600).tolist() == expected[48:]
+
+
+def test_a_hole_in_a_tariff_is_named(tmp_path):
+    rows = "".join(f"{3600 * hour},1\n" for hour in range(48) if not 10 <= hour < 20)
+    (tmp_path / "tariff.csv").write_text(f"time,price\n{rows}")
+    with pytest.warns(UserWarning, match="rows are missing in 1 place, first 9 h after"):
+        study({"price": {"file": tmp_path / "tariff.csv", "column": "price"}})

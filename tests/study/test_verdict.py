@@ -9,8 +9,10 @@ import pytest
 from scipy.signal import lfilter
 
 import dmpc_koopman as dk
+from dmpc_koopman.simulation.ledger import ledger
 from dmpc_koopman.study import testbed
 from dmpc_koopman.study.plausible import disturbed
+from dmpc_koopman.study.replay import placed
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmpc_koopman.ModelWarning")
 HOURS = np.arange(480)
@@ -48,9 +50,10 @@ def house(heater, outside, start):
     return np.array(room)
 
 
-def run(folder, text=STUDY, idle_from=None):
+def run(folder, text=STUDY, idle_from=None, two_levels=False):
     random = np.random.default_rng(0)
     heater = np.repeat(random.uniform(1000, 3000, 160), 3)
+    heater = 3000.0 * (heater > 2000) if two_levels else heater
     heater[idle_from or len(heater) :] = 0
     room = house(heater, OUTSIDE, 21)[:-1] + random.normal(0, 0.02, len(heater))
     dates = pd.date_range("2025-01-01", periods=len(heater), freq="h")
@@ -99,6 +102,34 @@ def test_nothing_is_recommended_on_an_untested_effect(tmp_path):
     assert text.startswith("Do not act on this study yet.")
     assert "effect of heater, which is untested. To settle it, step heater" in text
     assert results["baselines"]["today"]["inputs"]["heater"]["raises"] is True
+
+
+def test_nothing_is_recommended_between_the_levels_of_the_logs(tmp_path):
+    results, _ = run(tmp_path, STUDY.replace("min = 0", "min = 0\nmove_cost = 1e-7"), None, True)
+    assert {"cause": "levels", "names": ["heater"]} in results["verdict"]["doubts"]
+    assert "log heater at several levels" in results["answer"][1]
+
+
+def test_a_replay_averages_what_is_paid_for_and_drops_invalid_readings(tmp_path):
+    power, room = np.tile([0.0, 4.0], 21)[:41], np.where(np.arange(41) == 8, -999.0, 20.0)
+    frame = pd.DataFrame({"time": np.arange(41), "u": 1.0, "power": power, "room": room})
+    frame.to_csv(tmp_path / "log.csv", index=False)
+    study = dk.Study(
+        inputs={"u": {}},
+        outputs={
+            "power": {"price": 1},
+            "room": {"valid": [0, 50], "soft_min": [{"limit": 19, "cost": 1}]},
+        },
+        control={"sample_time": 2, "horizon": 5},
+        models={"own": {}},
+        scenario={
+            "controllers": ["own"],
+            "plants": ["own"],
+            "steps": 20,
+            "replay": tmp_path / "log.csv",
+        },
+    )
+    assert sum(ledger(study, placed(study)[1].trajectory).values()) == pytest.approx(20 * 2)
 
 
 def test_nothing_is_recommended_when_the_ranking_flips(tmp_path, monkeypatch):

@@ -12,7 +12,7 @@ import numpy as np
 
 from dmpc_koopman._common import Array, suggestion
 from dmpc_koopman._dompc import do_mpc
-from dmpc_koopman.control.economics.guards import back_off_key, guarded, input_ranges
+from dmpc_koopman.control.economics.guards import back_off_key, guarded
 from dmpc_koopman.control.economics.line_search import LineSearch
 from dmpc_koopman.control.economics.linearisation import Relinearised, linear_outputs
 from dmpc_koopman.control.economics.merit import Judge, Merit
@@ -22,7 +22,6 @@ from dmpc_koopman.control.economics.preview import Preview
 from dmpc_koopman.control.estimation.estimator import Estimator
 from dmpc_koopman.control.prediction import PredictionModel
 from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.schedule import at
 from dmpc_koopman.qp.adapter.model import equations
 from dmpc_koopman.qp.adapter.views import flat
 from dmpc_koopman.qp.mpc import QPMPC
@@ -63,9 +62,7 @@ class EconomicMPC(QPMPC):
         self._chances = {n: s.probability for n, s in study.outputs.items() if s.probability}
         self._linear = None if model.is_linear or solver == "ipopt" else Relinearised(model)
         self._entries = np.zeros((control.horizon + 1, self._linear.size if self._linear else 0))
-        self.preview = Preview(
-            study, model.inputs, model.typical_inputs, input_ranges(study, model)
-        )
+        self.preview = Preview(study, model.inputs, model.typical_inputs)
         self._predictor, self._judge = model, Judge(model, study, self.preview)
         self._search = LineSearch(_input_sizes(model, study))
         self._damping = np.zeros((control.horizon + 1, 1 + model.n_u if self._linear else 0))
@@ -267,7 +264,7 @@ def _input_sizes(model: PredictionModel, study: Problem) -> Array:
     sizes = []
     for name, typical in zip(model.inputs, model.typical_inputs, strict=True):
         spec = study.inputs.get(name)
-        span = float(at(spec.max, 0.0) - at(spec.min, 0.0)) if spec else np.inf
+        span = spec.widest[1] - spec.widest[0] if spec else np.inf
         sizes.append(span if 0 < span < np.inf or not spec else abs(typical) or 1)
     return np.array(sizes)
 

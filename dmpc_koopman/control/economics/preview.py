@@ -1,7 +1,7 @@
 """A problem's quantities over the horizon, and changes to them between steps."""
 
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from pydantic_core import to_jsonable_python
 
 from dmpc_koopman._common import Array, first_fault, suggestion
 from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.schedule import Schedule, at
+from dmpc_koopman.control.schedule import Schedule, at, over_steps
 from dmpc_koopman.control.signals import SIDES, Disturbance, Input, Signal
 from dmpc_koopman.control.typed import Translator
 
@@ -24,19 +24,10 @@ class Preview:
         columns: The (signal, quantity) of each column of ``table``.
         changes: All that ``update`` has changed, as JSON values.
         past: For each disturbance with a period, the times and readings of the last period.
-
-    Args:
-        ranges: Where some inputs have to stay, as far as their own limits allow.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        inputs: Sequence[str],
-        typical: Array,
-        ranges: Mapping[str, tuple[float, float]],
-    ) -> None:
-        self._ranges, self._currency = ranges, problem.currency
+    def __init__(self, problem: Problem, inputs: Sequence[str], typical: Array) -> None:
+        self._currency = problem.currency
         self._shifts: dict[int, Array] = {}
         self.past: dict[str, deque[tuple[float, float]]] = {
             name: deque() for name, spec in problem.disturbances.items() if spec.period
@@ -55,7 +46,10 @@ class Preview:
     def table(self, now: float) -> Array:
         """Every column at each stage."""
         for column, schedule, delay in self._schedules:
-            self._table[:, column] = schedule.at(now + delay + self._ahead)
+            times, priced = now + delay + self._ahead, self.columns[column][1] == "price"
+            self._table[:, column] = (
+                schedule.mean(times, self._step) if priced else schedule.at(times)
+            )
         table = self._table.copy() if self._shifts else self._table
         for column, shift in self._shifts.items():
             table[:, column] += shift
@@ -85,11 +79,7 @@ class Preview:
     @property
     def limits_vary(self) -> bool:
         """Whether the inputs' limits are, or ever were, more than the study's two numbers."""
-        return (
-            self._limits_vary
-            or bool(self._ranges)
-            or any(name in self.changes for name in self._inputs)
-        )
+        return self._limits_vary or any(name in self.changes for name in self._inputs)
 
     def input_limits(self, now: float) -> tuple[Array, Array]:
         """As (horizon, inputs). Pinned inputs and disturbances have equal limits."""
@@ -161,16 +151,15 @@ class Preview:
     def _limits(self, name: str, times: Array) -> tuple[Array, Array]:
         spec = self.specs[name]
         if isinstance(spec, Disturbance):
-            values = at(self.held(name) if spec.forecast is None else spec.forecast, times)
+            expected = self.held(name) if spec.forecast is None else spec.forecast
+            values = over_steps(expected, times, self._step)
             recalled = self._recalled(name, times, times[0])
             values = np.where(np.isnan(recalled), values, recalled)
             values[0] = self.readings.get(name, values[0])
             return values, values
         if spec.pinned is not None:
             return at(spec.pinned, times), at(spec.pinned, times)
-        lower, upper = at(spec.min, times), at(spec.max, times)
-        low, high = self._ranges.get(name, (-np.inf, np.inf))
-        return np.clip(low, lower, upper), np.clip(high, lower, upper)
+        return at(spec.min, times), at(spec.max, times)
 
     def _recalled(self, name: str, times: Array, now: float) -> Array:
         """The latest readings at the same point of the period, and NaN where there is none."""

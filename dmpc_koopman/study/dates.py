@@ -1,0 +1,78 @@
+"""Lining up a study's schedules at one date."""
+
+import warnings
+from collections.abc import Iterator
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+
+from dmpc_koopman.control.clock import DAY, between
+from dmpc_koopman.control.schedule import Schedule
+
+
+def lined_up(table: Any, start: datetime, path: str = "") -> Any:
+    """With time 0 of every dated or daily schedule at ``start``."""
+    if isinstance(table, Schedule):
+        moved = table.starting(start)
+        if table.start and not moved.period and not moved.times[0] <= 0 <= end_of(moved):
+            raise ValueError(
+                f"{path[1:]}: its dates begin at {table.start}, and do not include {start}"
+            )
+        if moved.period and moved.period % DAY == 0 and start.tzinfo and not moved.timezone:
+            warnings.warn(
+                f"{path[1:]} follows the clock of {start.tzname()}, without daylight saving; "
+                'give it a timezone such as "Europe/Berlin"',
+                stacklevel=2,
+            )
+        return moved
+    if isinstance(table, BaseModel):
+        given = {key: getattr(table, key) for key in table.model_fields_set}
+        return table.model_copy(update=lined_up(given, start, path))
+    if isinstance(table, dict):
+        return {key: lined_up(value, start, f"{path}.{key}") for key, value in table.items()}
+    if isinstance(table, tuple):
+        return tuple(lined_up(item, start, path) for item in table)
+    return table
+
+
+def schedules(table: Any, path: str = "") -> Iterator[tuple[str, Schedule]]:
+    """Every schedule in a table, with the dotted name of its key."""
+    if isinstance(table, Schedule):
+        yield path[1:], table
+    elif isinstance(table, BaseModel | dict):
+        for key, value in dict(table).items():
+            yield from schedules(value, f"{path}.{key}")
+    elif isinstance(table, tuple):
+        for item in table:
+            yield from schedules(item, path)
+
+
+def end_of(schedule: Schedule) -> float:
+    """The last value lasts as long as the one before it."""
+    times = schedule.times
+    return 2 * times[-1] - times[-2] if len(times) > 1 else np.inf
+
+
+def warn_of_different_starts(table: BaseModel) -> None:
+    """For a study without a date of its own, in which every schedule begins at the first step."""
+    dated = [(path, schedule.start) for path, schedule in schedules(table) if schedule.start]
+    for path, start in dated[1:]:
+        if between(dated[0][1], start):
+            warnings.warn(
+                f"{dated[0][0]} begins at {dated[0][1]} and {path} at {start}, but both count "
+                "from the first step; line them up with scenario.start",
+                stacklevel=2,
+            )
+
+
+def warn_of_short_schedules(table: BaseModel, duration: float) -> None:
+    """A dated schedule is a record, whose last value does not really stay."""
+    for path, schedule in schedules(table):
+        if schedule.start and not schedule.period and end_of(schedule) < duration:
+            warnings.warn(
+                f"{path} ends {end_of(schedule) / 3600:.4g} h into the run, and its last value is "
+                "used from then on; shorten the run, or give it a period",
+                stacklevel=2,
+            )
