@@ -1,19 +1,17 @@
 """The picture of a log that ``inspect`` draws."""
 
-from datetime import UTC
 from pathlib import Path
 from textwrap import shorten
 
 import numpy as np
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 
 from dmpc_koopman._common import replacing
 from dmpc_koopman.data.inspection import Inspection
-from dmpc_koopman.report.style import styled, time_unit
+from dmpc_koopman.report.style import styled
+from dmpc_koopman.report.time_axis import TimeAxis
 
 _MOST_PANELS = 24
-_SHORTEST_DATED = 600  # seconds; a shorter log is easier to read in elapsed time
 _COLOURS = {"output": "#7030A0", "input": "#4A90E2", "disturbance": "#C77700", "": "0.4"}
 
 
@@ -22,11 +20,8 @@ def save_log_figure(found: Inspection, path: Path) -> None:
     roles = [*found.outputs, *found.inputs, *found.disturbances]
     shown = [c for c in found.columns if c.name in roles or c.max > c.min] or found.columns
     shown = sorted(shown, key=lambda c: [*roles, c.name].index(c.name))[:_MOST_PANELS]
-    unit, seconds = time_unit(found.duration) if found.duration else ("rows", 1)
-    origin = 0.0
-    if found.start and (found.duration or 0) > _SHORTEST_DATED:
-        origin, seconds = date2num(found.start), 86_400  # matplotlib counts dates in days
-    time = origin + np.arange(found.rows) * (found.step or 1) / seconds
+    axis = TimeAxis(found.duration or 0, found.start)
+    time = axis.places(np.arange(found.rows) * (found.step or 1))
     with styled(), replacing(path) as scratch:
         figure = Figure(figsize=(9, 0.8 + 1.2 * len(shown)), layout="constrained")
         axes = figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
@@ -37,17 +32,10 @@ def save_log_figure(found: Inspection, path: Path) -> None:
             ax.plot(time, column.values, color=colour, lw=0.9, drawstyle=drawn)
             ax.set(title=shorten(column.name, 90), ylabel=column.unit)
             ax.set_title(role, loc="right", color=colour)
-            for start, end in found.gaps[:200]:
-                ax.axvspan(
-                    origin + start / seconds, origin + end / seconds, color="0.85", linewidth=0
-                )
-        if found.start and origin:
-            zone = found.start.tzinfo
-            ticks = AutoDateLocator(zone or UTC)
-            axes[-1].xaxis.set(
-                major_locator=ticks, major_formatter=ConciseDateFormatter(ticks, zone or UTC)
-            )
-            unit = str(zone or "as logged")
-        axes[-1].set_xlabel(f"Time ({unit})" + ("; gaps are grey" if found.gaps else ""))
+            for start, end in map(axis.places, found.gaps[:200]):
+                ax.axvspan(start, end, color="0.85", linewidth=0)
+        axis.mark(axes[-1], most_ticks=12)
+        label = axis.label() if found.duration else "Time (rows)"
+        axes[-1].set_xlabel(label + ("; gaps are grey" if found.gaps else ""))
         figure.align_ylabels(axes)
         figure.savefig(scratch, dpi=110)

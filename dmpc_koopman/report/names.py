@@ -49,3 +49,12 @@ def plant_label(results: Results, name: str) -> str:
 def with_unit(study: Study, name: str) -> str:
     unit = study.named[name].unit
     return f"{name} ({unit})" if unit else name
+
+
+def signal_name(study: Study, name: str) -> str:
+    label = study.named[name].label
+    return f"{label}, {name}" if label and label != name else name
+
+
+def signal_title(study: Study, name: str) -> str:
+    return signal_name(study, name) + with_unit(study, name).removeprefix(name)

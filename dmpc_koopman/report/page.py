@@ -1,85 +1,165 @@
 """The report as one self-contained HTML page."""
 
+import io
 from base64 import b64encode
 from pathlib import Path
+from typing import Any, NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from dmpc_koopman import __version__
-from dmpc_koopman.report import figures, tables
+from dmpc_koopman.report import loop_tables, model_tables
 from dmpc_koopman.report.answer import answer
+from dmpc_koopman.report.assumptions import assumptions
+from dmpc_koopman.report.events import close_ups
+from dmpc_koopman.report.loop_figures import inputs_figure, outputs_figure
+from dmpc_koopman.report.model_figures import fit_figure, horizon_figure, log_figures
 from dmpc_koopman.report.names import model_label, plant_label
 from dmpc_koopman.report.response_figure import response_figures
-from dmpc_koopman.report.response_table import pair_notes, pair_rows
+from dmpc_koopman.report.response_table import listed, pair_notes
+from dmpc_koopman.report.saving import saving_caption, saving_figure, saving_tables
 from dmpc_koopman.report.style import styled
-from dmpc_koopman.study.effects import Effects
 from dmpc_koopman.study.results import Results
 from dmpc_koopman.study.verdict import Verdict
 
-_MOST_FITS = 4
+_MOST_LOGS = 4  # that are drawn, of those for training and of those for testing
+
+Section = dict[str, Any]
+
+
+class Image(NamedTuple):
+    source: str
+    caption: str
+
+
+class _Gallery:
+    """Saves each figure as an SVG file for use elsewhere, and embeds it for the page."""
+
+    def __init__(self, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self._folder = folder
+
+    def add(self, figure: Figure, name: str, caption: str) -> Image:
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+        (self._folder / f"{name}.svg").write_bytes(buffer.getvalue())
+        return Image(f"data:image/svg+xml;base64,{b64encode(buffer.getvalue()).decode()}", caption)
 
 
 def write_report(results: Results, verdict: Verdict | None, folder: Path) -> None:
-    """Write ``report.html``, and each of its figures as an SVG file for use elsewhere."""
-    (folder / "figures").mkdir(parents=True, exist_ok=True)
-
-    def embed(figure: Figure, name: str) -> str:
-        image = figures.svg(figure)
-        (folder / "figures" / f"{name}.svg").write_bytes(image)
-        return f"data:image/svg+xml;base64,{b64encode(image).decode()}"
-
-    scenario = results.study.scenario
+    """Write ``report.html``, and its figures to ``figures/``."""
+    gallery, paragraphs = _Gallery(folder / "figures"), answer(results, verdict)
+    plants = results.scenario.plants if results.runs else ()
     with styled():
-        fits = [
-            {"log": log.name, "image": embed(figures.fit_figure(results, log), f"fit-{i + 1}")}
-            for i, log in enumerate((results.test or results.train)[:_MOST_FITS])
-        ]
-        plants = [
-            {
-                "title": plant_label(results, name),
-                "learned": name in results.models,
-                "tables": [tables.cost_table(results, name), tables.operation_table(results, name)],
-                "outputs": embed(figures.outputs_figure(results, name), f"{name}-outputs"),
-                "inputs": embed(figures.inputs_figure(results, name), f"{name}-inputs"),
-            }
-            for name in (scenario.plants if scenario else ())
-        ]
-        responses = [
-            {
-                "title": model_label(results, name),
-                "images": [
-                    embed(figure, f"{name}-responses-{part}")
-                    for part, figure in enumerate(response_figures(m.effects), start=1)
-                ],
-                "table": _pair_table(m.effects),
-                "notes": list(pair_notes(m.effects)),
-            }
-            for name, m in results.models.items()
-        ]
-        horizon = embed(figures.horizon_figure(results), "horizon")
+        sections = {
+            "saving": _saving(results, verdict, gallery) if verdict and verdict.savings else None,
+            "plants": [_plant(results, name, gallery) for name in plants],
+            "logs": _logs(results, gallery),
+            "models": _models(results, gallery),
+            "responses": [_responses(results, name, gallery) for name in results.models],
+        }
     environment = Environment(
         loader=PackageLoader("dmpc_koopman.report", "."), autoescape=True, undefined=StrictUndefined
     )
     page = environment.get_template("page.html.j2").render(
         results=results,
-        answer=answer(results, verdict),
-        study=results.study,
-        model_tables=[
-            *tables.ahead_tables(results),
-            tables.accuracy_table(results),
-            tables.fit_table(results),
-            tables.structure_table(results),
-        ],
-        fits=fits,
-        horizon=horizon,
-        responses=responses,
-        plants=plants,
+        answer=paragraphs,
+        assumptions=assumptions(results),
+        findings=_other_findings(results, " ".join(paragraphs)),
         version=__version__,
+        **sections,
     )
     (folder / "report.html").write_text(page, encoding="utf-8")
 
 
-def _pair_table(effects: Effects) -> tables.Table:
-    header, *rows = pair_rows(effects) or [[]]
-    return tables.Table("Gains for one unit of each input. Settling is to within 5 %", header, rows)
+def _saving(results: Results, verdict: Verdict, gallery: _Gallery) -> Section:
+    figure, caption = saving_figure(results, verdict), saving_caption(results, verdict)
+    return {
+        "image": gallery.add(figure, "saving", caption),
+        "tables": saving_tables(results, verdict),
+    }
+
+
+def _plant(results: Results, plant: str, gallery: _Gallery) -> Section:
+    """Only the first plant, which decides the answer, gets close-ups."""
+
+    def images(name: str, steps: range) -> list[Image]:
+        outputs, inputs = (draw(results, plant, steps) for draw in (outputs_figure, inputs_figure))
+        return [
+            gallery.add(outputs, f"{name}-outputs", "Outputs, without sensor noise."),
+            gallery.add(inputs, f"{name}-inputs", "Inputs as they were applied."),
+        ]
+
+    views = {"The whole run": images(plant, range(results.scenario.steps))}
+    for window in close_ups(results) if plant == results.scenario.plants[0] else ():
+        views[f"Close-up: {window.text}"] = images(f"{plant}-{window.name}", window.steps)
+    return {
+        "title": plant_label(results, plant),
+        "learned": plant in results.models,
+        "views": views,
+        "tables": [
+            loop_tables.cost_table(results, plant),
+            loop_tables.operation_table(results, plant),
+        ],
+        "details": loop_tables.detail_tables(results, plant),
+    }
+
+
+def _logs(results: Results, gallery: _Gallery) -> list[list[Image]]:
+    return [
+        [
+            gallery.add(figure, f"training-{i}-{part}", f"{part.capitalize()} of {log.name}.")
+            for part, figure in zip(
+                ("outputs", "inputs"), log_figures(results.study, log), strict=True
+            )
+        ]
+        for i, log in enumerate(results.train[:_MOST_LOGS], start=1)
+    ]
+
+
+def _models(results: Results, gallery: _Gallery) -> Section:
+    images = [
+        gallery.add(
+            fit_figure(results, log),
+            f"fit-{i}",
+            f"Open-loop prediction of {log.name} from its first sample.",
+        )
+        for i, log in enumerate((results.test or results.train)[:_MOST_LOGS], start=1)
+    ]
+    caption = "Prediction error ahead of the Kalman filter."
+    return {
+        "images": [*images, gallery.add(horizon_figure(results), "horizon", caption)],
+        "tables": [*model_tables.ahead_tables(results), model_tables.accuracy_table(results)],
+        "details": [model_tables.fit_table(results), model_tables.structure_table(results)],
+        "selections": {
+            model_label(results, name): m.model.info["selection"]
+            for name, m in results.models.items()
+            if "selection" in m.model.info
+        },
+    }
+
+
+def _responses(results: Results, name: str, gallery: _Gallery) -> Section:
+    effects = results.models[name].effects
+    figures = list(response_figures(effects, narrow=True))
+    images = []
+    for part, figure in enumerate(figures, start=1):
+        which = f", part {part} of {len(figures)}" if len(figures) > 1 else ""
+        caption = f"Change of each output after a step of each input{which}."
+        images.append(gallery.add(figure, f"{name}-responses-{part}", caption))
+    return {
+        "title": model_label(results, name),
+        "images": images,
+        "table": model_tables.pair_table(effects),
+        "notes": list(pair_notes(effects)),
+    }
+
+
+def _other_findings(results: Results, answer: str) -> dict[str, str]:
+    """The findings that the answer does not give, each with the models that have it."""
+    owners: dict[str, list[str]] = {}
+    for name, identified in results.models.items():
+        for finding in identified.findings:
+            owners.setdefault(finding.text, []).append(model_label(results, name))
+    return {text: listed(labels) for text, labels in owners.items() if text not in answer}
