@@ -66,7 +66,7 @@ def draw(
     same = _coinciding(values)
     for k, own in enumerate(pens):
         twin = next((pens[j].label for j in range(k) if same[j, k].all()), None)
-        label = f"{own.label} (same as {twin})" if twin else own.label
+        label = f"{own.label} (overlaps {twin})" if twin else own.label
         alike = [j for j in range(k + 1, len(pens)) if pens[j].layer == own.layer]
         for i, ax in enumerate(axes):
             places, shown = _thinned(x, values[k, :, i])

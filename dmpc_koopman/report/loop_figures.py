@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.control.schedule import Schedule, at
+from dmpc_koopman.control.schedule import at
 from dmpc_koopman.control.signals import Signal
 from dmpc_koopman.report.curves import Pen, draw, pen
 from dmpc_koopman.report.events import events, start_date
@@ -64,14 +64,14 @@ def _panels(results: Results, titles: list[str], steps: range) -> Panels:
 
 
 def _tariffs(results: Results, steps: range) -> dict[str, Array]:
-    """The prices that vary, by their panels' titles. Signals with one tariff share a panel."""
+    """The prices that vary in view, by their panels' titles. Equal ones share a panel."""
     study = results.study
     seconds = study.control.sample_time * np.array([*steps, steps[-1]])
     payers: dict[tuple[str, tuple[float, ...]], list[str]] = {}
     for name, spec in study.signals.items():
-        if isinstance(spec.price, Schedule):
+        if np.ptp(prices := at(spec.price, seconds)):
             unit, size = price_unit(study, name)
-            payers.setdefault((unit, tuple(spec.price.at(seconds) / size)), []).append(name)
+            payers.setdefault((unit, tuple(prices / size)), []).append(name)
     return {
         f"Price of {', '.join(names)} ({unit})": np.array(prices)
         for (unit, prices), names in payers.items()

@@ -15,7 +15,8 @@ from dmpc_koopman.report.time_axis import TimeAxis
 # In inches. The layout is fixed, as an automatic one doubles the time that a figure takes.
 _LEFT, _RIGHT, _BOTTOM, _GAP, _PANEL, _LONE_PANEL = 0.6, 0.22, 0.48, 0.16, 1.3, 2.1
 _LINE, _LEGEND_ROW, _LEGEND_KEY, _LETTER = 0.18, 0.2, 0.55, 0.07
-_TITLE_LETTERS = 54
+_TICK, _DIGIT = 0.12, 0.085
+_TITLE_LETTERS = 52
 
 
 class Panels:
@@ -56,13 +57,16 @@ class Panels:
         height = legend + len(self.axes) * (gap + panel) + _BOTTOM
         self._figure.set_size_inches(WIDTH, height)
         self._figure.subplots_adjust(
-            left=_LEFT / WIDTH,
+            left=max(_LEFT, _TICK + _DIGIT * self._longest_tick()) / WIDTH,
             right=1 - _RIGHT / WIDTH,
             top=1 - (legend + gap) / height,
             bottom=_BOTTOM / height,
             hspace=gap / panel,
         )
         return self._figure
+
+    def _longest_tick(self) -> int:
+        return max(len(tick_text(value)) for ax in self.axes for value in ax.get_yticks())
 
     def _legend(self) -> float:
         """Add it in as many columns as fit, and return its height."""

@@ -11,6 +11,7 @@ import pytest
 from scipy.signal import lfilter
 
 import dmpc_koopman as dk
+from dmpc_koopman.control.conventional.tables import Baseline
 from dmpc_koopman.models.evidence import Finding
 from dmpc_koopman.report.assumptions import assumptions
 from dmpc_koopman.report.events import close_ups
@@ -24,8 +25,8 @@ from dmpc_koopman.study.verdict import verdict
 STUDY = """
 data = { train = ["log.csv"], holdout = 0.2 }
 control = { sample_time = "30 min", horizon = 8 }
-models.one = { kind = "n4sid", order = 1, label = "One" }
-models.twin = { kind = "n4sid", order = 1, label = "Twin" }
+models.one = { file = "model.npz", label = "One" }
+models.twin = { file = "model.npz", label = "Twin" }
 baselines.today.inputs.heat = { output = "T", setpoint = "68 °F", gain = 200 }
 
 [inputs.heat]
@@ -43,7 +44,7 @@ soft_min = [
 ]
 
 [scenario]
-controllers = ["today", "one", "twin"]
+controllers = ["today", "one"]
 plants = ["one"]
 replay = "log.csv"
 steps = "1 d"
@@ -59,6 +60,8 @@ def results(tmp_path_factory):
     T = 22 + lfilter([0, 0.002], [1, -0.8], heat - 1000) + random.normal(0, 0.02, 200)
     time = pd.date_range("2025-01-13", periods=200, freq="30min")
     pd.DataFrame({"time": time, "heat": heat, "T": T}).to_csv(folder / "log.csv", index=False)
+    log = dk.Log(u=heat, y=T, sample_time=1800, inputs=["heat"], outputs=["T"])
+    dk.identify([log], kind="n4sid", order=1, progress=False).save(folder / "model.npz")
     (folder / "study.toml").write_text(STUDY, encoding="utf-8")
     found = evaluate(dk.load_study(folder / "study.toml"), folder, lambda *_: None, 1)
     shared, own = (Finding("untested", (), text) for text in ("both lack it", "one lacks it"))
@@ -67,7 +70,8 @@ def results(tmp_path_factory):
         model = found.models[name].model
         model = replace(model, evidence=replace(model.evidence, findings=findings))
         models[name] = replace(found.models[name], model=model)
-    return replace(found, models=models)
+    twin = replace(found.runs[-1], controller="twin")
+    return replace(found, models=models, runs=[*found.runs, twin])
 
 
 @pytest.fixture(scope="module")
@@ -149,13 +153,29 @@ def test_a_baselines_tuned_settings_are_marked(results):
     assert re.fullmatch(r"Integral time .* \(tuned\)", tuned)
 
 
+def test_a_cascade_is_described_from_the_inner_loop_outwards(results):
+    outer = {"output": "T", "setpoint": 20, "gain": 2, "integral_time": np.inf}
+    inner = {"kind": "on-off", "output": "T", "band": 1, "min": 0, "max": 900, "outer": outer}
+    baselines = {"today": Baseline(label="Cascade", inputs={"heat": inner})}
+    study = results.study.model_copy(update={"baselines": baselines})
+    facts = assumptions(replace(results, study=study, baselines=baselines))
+    assert facts["Baseline: Cascade"]["heat"] == [
+        "On/off loop on T",
+        "Band 1 °C",
+        "Switches between 0 W and 900 W",
+        "P loop on T, which gives the setpoint of T",
+        "Setpoint 20 °C",
+        "Gain 2 °C per °C",
+    ]
+
+
 def test_no_controller_looks_like_another_or_hides_one(results):
     figure = outputs_figure(results, "one", WHOLE)
     lines = {line.get_label(): line for line in figure.axes[0].lines}
-    assert list(lines) == ["Logged operation", "PI control", "One", "Twin (same as One)"]
+    assert list(lines) == ["Logged operation", "PI control", "One", "Twin (overlaps One)"]
     assert len({(line.get_color(), line.get_linestyle()) for line in lines.values()}) == 4
     assert lines["PI control"].get_linestyle() != "-"
-    assert lines["One"].get_linewidth() > 2 * lines["Twin (same as One)"].get_linewidth()
+    assert lines["One"].get_linewidth() > 2 * lines["Twin (overlaps One)"].get_linewidth()
 
 
 def test_the_tariff_is_drawn_in_its_typed_unit_against_dates(results):
