@@ -63,6 +63,10 @@ def _saving(results: Results, verdict: Verdict, run: Run) -> Iterator[str]:
         yield f"Keep the baseline, {baseline}: {where}, no other saves even 0.5 %."
         total = span(verdict.savings[name].total, currency)
         yield f"The nearest, {model_label(results, name)}, saves {total} per hour."
+        saving, outputs = verdict.savings[name], results.study.outputs.values()
+        unguarded = any((s.soft_min or s.soft_max) and not s.probability for s in outputs)
+        if unguarded and saving.priced.median > 0 > saving.penalties.median:
+            yield "It loses in penalties, so a probability on the outputs' limits may help."
     else:
         label, saving = model_label(results, verdict.best), verdict.savings[verdict.best]
         yield (
