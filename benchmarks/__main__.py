@@ -13,6 +13,7 @@ BENCHMARKS = (
     "control",
     "field",
     "verdict",
+    "bsm1",
     "nonlinear",
     "big_logs",
     "export",
