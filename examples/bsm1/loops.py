@@ -63,15 +63,18 @@ class OxygenLoops:
 
 
 class Cascade:
-    """The ammonia in tank 5 sets the oxygen setpoint of all three aerated tanks."""
+    """The ammonia in tank 5 sets the oxygen setpoint of all three aerated tanks.
+
+    The defaults are the best of the tunings that were tried in dry weather.
+    """
 
     def __init__(
         self,
-        ammonia: float = 1.5,
-        gain: float = 1.0,
-        integral_time: float = 0.5,
+        ammonia: float = 1.7,
+        gain: float = 0.7,
+        integral_time: float = 5.0,
         low: float = 0.3,
-        high: float = 2.3,
+        high: float = 2.4,
     ) -> None:
         self.ammonia = ammonia
         self.outer = PI(gain, integral_time, integral_time, low, high, integral=(low + high) / 2)

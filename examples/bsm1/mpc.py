@@ -13,7 +13,7 @@ STUDY = Path(__file__).with_name("study.toml")
 def identify(log: dk.Log) -> dk.Model:
     """A bilinear model that is fitted over 8 hours, which is about the controller's horizon.
 
-    Over the default 40 hours, unmeasured loads dominate the errors and distort the gains.
+    Fitted over the default 40 hours, its gains follow the daily load much less well.
     """
     return dk.identify([log], "koopman-bilinear", window=32)
 
