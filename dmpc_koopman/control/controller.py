@@ -36,7 +36,7 @@ class StepStatus(Status):
         skipped: Outputs and measured disturbances whose readings were not used. A slow output
             counts only when its reading is bad or overdue.
         extrapolating: Inputs and outputs that are outside the model's training range.
-        confined: Inputs that only ``stay_in_logged_range`` keeps from going further.
+        confined: Signals that only ``stay_in_logged_range`` keeps from going further.
     """
 
     skipped: tuple[str, ...] = ()
@@ -154,11 +154,11 @@ class Controller:
         skipped = tuple(unused)
         outside = np.append(self.model.input_scaler.outside(u), self.model.output_scaler.outside(y))
         beyond = tuple(name for name in compress(self._signals, outside) if name not in skipped)
-        specs = ((name, self.mpc.preview.specs[name]) for name in self.model.inputs)
+        specs, now = self.mpc.preview.specs, self.mpc.t0[0] - self.model.sample_time
         confined = tuple(
             name
-            for (name, spec), value in zip(specs, u, strict=True)
-            if isinstance(spec, Guarded) and spec.confines(value)
+            for name, value in zip(self._signals, [*u, *y], strict=True)
+            if isinstance(spec := specs.get(name), Guarded) and spec.confines(value, now)
         )
         self.status = StepStatus(
             **vars(self.mpc.status), skipped=skipped, extrapolating=beyond, confined=confined

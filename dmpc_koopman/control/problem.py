@@ -76,15 +76,18 @@ class Problem(Table):
 
         That is an error if typed quantities were converted to the study's unit.
         """
-        for name, spec in self.named.items():
-            if differ(spec.unit, units.get(name, "")):
-                text = (
-                    f"{name} is in {spec.unit} in the study, but in {units[name]} in {source}; "
-                    f'set unit = "{units[name]}", or convert the log with data.scale'
-                )
-                if any(f".{name}." in f"{key}." for key in self.typed):
-                    raise ValueError(text)
-                warnings.warn(text, stacklevel=2)
+        for name, text in self.unit_conflicts(units, source).items():
+            if any(f".{name}." in f"{key}." for key in self.typed):
+                raise ValueError(text)
+            warnings.warn(text, stacklevel=2)
+
+    def unit_conflicts(self, units: Mapping[str, str], source: str) -> dict[str, str]:
+        return {
+            name: f"{name} is in {spec.unit} in the study, but in {units[name]} in {source}; "
+            f'set unit = "{units[name]}", or convert the log with data.scale'
+            for name, spec in self.named.items()
+            if differ(spec.unit, units.get(name, ""))
+        }
 
     @model_validator(mode="before")
     @classmethod

@@ -1,5 +1,6 @@
 """Prices, limits, setpoints and forecasts that vary in time."""
 
+from collections.abc import Callable
 from datetime import datetime, time
 from functools import cached_property
 from numbers import Real
@@ -141,6 +142,14 @@ def at(value: float | Schedule, times: ArrayLike) -> Array:
 def over_steps(value: float | Schedule, times: ArrayLike, step: float) -> Array:
     """The mean over the steps that begin at these times, which is what a price comes to."""
     return value.mean(times, step) if isinstance(value, Schedule) else at(value, times)
+
+
+def mapped(value: float | Schedule, change: Callable[[Array], Array]) -> float | Schedule:
+    """The number, or each value of the schedule, after a change."""
+    if isinstance(value, Schedule):
+        values = change(np.array(value.values)).tolist()
+        return Schedule(**value.model_dump() | {"values": values})
+    return float(change(np.array(value)))
 
 
 def every_value(value: float | Schedule | None) -> tuple[float, ...]:

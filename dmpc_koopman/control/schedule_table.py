@@ -1,8 +1,9 @@
 """A schedule as a study's table gives it: with dates, a start, or a file."""
 
+import re
 import warnings
 from collections.abc import Mapping, Sequence
-from datetime import datetime
+from datetime import datetime, time
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.clock import DAY, as_date, between, in_zone, is_date, zone_name
 from dmpc_koopman.control.toml_table import in_folder
-from dmpc_koopman.control.units import is_price, seconds
+from dmpc_koopman.control.units import is_price, is_time_of_day, seconds
 from dmpc_koopman.data.time.zones import named_zone
 
 _HOLE = 1.5  # times the intervals to both sides
@@ -22,10 +23,11 @@ def from_table(table: Mapping[str, Any], context: Any, priced: bool = False) -> 
     """A schedule's fields, and its ``unit``."""
     table = dict(table)
     start = as_date(table.pop("start")) if table.get("start") else None
+    table |= _daily(table, start)
     if "file" in table:
         table = _read(table, context, priced)
     elif isinstance(times := table.get("times"), list | tuple) and times and is_date(times[0]):
-        dates = [as_date(time) for time in times]
+        dates = list(map(as_date, times))
         if named_zone(zone := table.get("timezone")):
             dates = [in_zone(date, str(zone)) for date in dates]
         table |= {"times": [between(dates[0], date) for date in dates], "start": dates[0]}
@@ -57,14 +59,31 @@ def restarted(fields: Mapping[str, Any], start: datetime) -> dict[str, Any]:
     return {**fields, **moved, "start": start, "timezone": zone}
 
 
+def _daily(table: Mapping[str, Any], start: datetime | None) -> dict[str, Any]:
+    """Times of day imply a period of one day."""
+    if not (isinstance(times := table.get("times"), list | tuple) and times):
+        return {}
+    if all(map(is_time_of_day, times)):
+        if start and start.time() != time():
+            raise ValueError("times of day count from midnight; give start as a date alone")
+        return {"period": table.get("period", DAY)}
+    if (
+        len(times) > 1
+        and seconds(table.get("period")) == DAY
+        and re.fullmatch(r"[12]?\d(\.\d+)?", str(times[-1]))
+    ):
+        warnings.warn(f'the times {times} are seconds; write hours as in "06:00"', stacklevel=2)
+    return {}
+
+
 def _shifted(
     times: Sequence[float], values: Sequence[Any], period: float | None, by: float
 ) -> dict[str, Any]:
     moved = {
-        (time - by) % period if period else time - by: value
-        for time, value in zip(times, values, strict=True)
+        (t - by) % period if period else t - by: value
+        for t, value in zip(times, values, strict=True)
     }
-    return {"times": sorted(moved), "values": [moved[time] for time in sorted(moved)]}
+    return {"times": sorted(moved), "values": [moved[t] for t in sorted(moved)]}
 
 
 def _read(options: dict[str, Any], context: Any, priced: bool) -> dict[str, Any]:

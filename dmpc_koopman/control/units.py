@@ -18,7 +18,7 @@ _TIME_OF_DAY = re.compile(r"\s*(\d\d?):([0-5]\d)(?::([0-5]\d))?\s*")
 _SPELLINGS = {"€": "EUR", "euro": "EUR", "euros": "EUR", "$": "USD", "£": "GBP"}
 _HUNDREDTHS = {
     **dict.fromkeys(["c", "ct", "cent", "cents", "¢"], ""),
-    **dict.fromkeys(["euro cent", "eurocent", "€ct", "ct€"], "EUR"),
+    **dict.fromkeys(["euro cent", "euro cents", "eurocent", "€ct", "ct€"], "EUR"),
     **dict.fromkeys(["p", "pence", "gbx"], "GBP"),
 }
 _FOR_PINT = {
@@ -29,6 +29,8 @@ _FOR_PINT = {
     **dict.fromkeys(["MMBtu", "MMBTU"], "megaBtu"),
     "Kh": "(K*h)",
     "gpm": "(gal/min)",
+    "cfm": "(ft**3/min)",
+    "RH": "",  # as in %RH
 }
 _AMBIGUOUS = {
     **dict.fromkeys(["ton", "tons", "mt"], "t, short_ton or refrigeration_ton"),
@@ -57,6 +59,10 @@ def is_typed(value: Any) -> bool:
     except ValueError:
         return True
     return False
+
+
+def is_time_of_day(value: Any) -> bool:
+    return isinstance(value, time) or bool(isinstance(value, str) and _TIME_OF_DAY.fullmatch(value))
 
 
 def seconds(value: Any) -> Any:
@@ -118,8 +124,8 @@ def differ(one: str, other: str) -> bool:
         return False
     try:
         return not isclose(level(1.0, one, other), 1.0)
-    except ValueError:
-        return True
+    except ValueError:  # most likely pint has misread one, unless it is a power against an energy
+        return bool(kilowatts(one)) != bool(kilowatts(other))
 
 
 def money(unit: str, currency: str, signal: str, power: int, step: float | None) -> float:
@@ -196,7 +202,7 @@ def _registry() -> Any:
 def _unit(text: str) -> Any:
     if not text:
         raise ValueError("a quantity with a unit needs the signal's own; give its unit")
-    words = re.split(r"([A-Za-z°º℃_]+)", text)
+    words = re.split(r"([A-Za-z°º℃_]+)", re.sub(r"(?:deg(?:rees?)?|°)\s+([CF])\b", r"\1", text))
     for word in _AMBIGUOUS.keys() & words:
         raise ValueError(f"{word} has several meanings; write {_AMBIGUOUS[word]}")
     spelt = "".join(_FOR_PINT.get(word, word) for word in words)

@@ -50,7 +50,10 @@ def _nearest(verdict: Verdict) -> str | None:
 
 
 def _warnings(results: Results, name: str) -> list[str]:
-    return [f"Warning: {finding.text}." for finding in results.models[name].findings]
+    first = results.train[0]
+    conflicts = results.study.unit_conflicts(first.units, first.name).values()
+    texts = [*conflicts, *(finding.text for finding in results.models[name].findings)]
+    return [f"Warning: {text}." for text in texts]
 
 
 def _saving(results: Results, verdict: Verdict, run: Run) -> Iterator[str]:
@@ -208,7 +211,7 @@ def _caveats(results: Results, verdict: Verdict, shown: Run) -> Iterator[str]:
         )
     if events["confined"] > 0.05 * steps:
         share = events["confined"] / steps
-        yield f"In {100 * share:.0f} % of the steps, stay_in_logged_range holds an input back."
+        yield f"In {100 * share:.0f} % of the steps, stay_in_logged_range holds the plan back."
     if events["extrapolating"] > 0.05 * steps:
         share = events["extrapolating"] / steps
         yield f"In {100 * share:.0f} % of the steps it works outside the training range."

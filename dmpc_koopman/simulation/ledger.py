@@ -7,7 +7,7 @@ import numpy as np
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.schedule import at, over_steps
+from dmpc_koopman.control.schedule import at, every_value, over_steps
 from dmpc_koopman.control.signals import Signal
 from dmpc_koopman.control.units import kilowatts
 from dmpc_koopman.simulation.loop import Trajectory
@@ -51,6 +51,13 @@ def energy(problem: Problem, run: Trajectory) -> dict[str, float]:
     }
 
 
+def net_energy(problem: Problem, run: Trajectory) -> float:
+    """The kWh that were bought, less those that earn revenue."""
+    prices = {name: every_value(spec.price) for name, spec in problem.signals.items()}
+    sold = {name for name, values in prices.items() if min(values) < 0 >= max(values)}
+    return sum(-kwh if name in sold else kwh for name, kwh in energy(problem, run).items())
+
+
 def steady_inputs(problem: Problem, run: Trajectory) -> dict[str, float]:
     """The mean of each input over the last tenth of the run."""
     settled = run.u[-max(1, round(_SETTLED_SHARE * len(run.u))) :]
@@ -76,9 +83,12 @@ def _signals(problem: Problem, run: Trajectory) -> tuple[dict[str, Array], dict[
 
 
 def _paid(problem: Problem, run: Trajectory) -> dict[str, float]:
-    (values, times), step = _signals(problem, run), problem.control.sample_time
+    if run.paid is not None:
+        return dict(run.paid)
+    values, step = _signals(problem, run)[0], problem.control.sample_time
+    starts = step * np.arange(len(run.u))
     return {
-        name: float(over_steps(spec.price, times[name], step) @ values[name])
+        name: float(over_steps(spec.price, starts, step) @ values[name])
         for name, spec in problem.signals.items()
         if spec.price
     }

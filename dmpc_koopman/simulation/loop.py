@@ -33,6 +33,7 @@ class Trajectory:
     measured: Array  # NaN between the readings of a slow output
     statuses: list[StepStatus]
     seconds: Array  # what each controller step took
+    paid: Mapping[str, float] | None = None  # by signal, where a finer log tells it better
 
 
 def open_loop(

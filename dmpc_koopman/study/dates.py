@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from datetime import datetime
+from datetime import datetime, time
 from typing import Any
 
 import numpy as np
@@ -63,6 +63,23 @@ def warn_of_different_starts(table: BaseModel) -> None:
             warnings.warn(
                 f"{dated[0][0]} begins at {dated[0][1]} and {path} at {start}, but both count "
                 "from the first step; line them up with scenario.start",
+                stacklevel=2,
+            )
+    for path, schedule in schedules(table):
+        by_clock = schedule.timezone or (dated and dated[0][1].time() != time())
+        if schedule.period == DAY and not schedule.start and by_clock:
+            warnings.warn(
+                f"{path} takes the first step for midnight; date the run with scenario.start",
+                stacklevel=2,
+            )
+
+
+def warn_of_undated_periods(table: BaseModel) -> None:
+    """For a run with a date, from whose midnight only a daily schedule counts."""
+    for path, schedule in schedules(table):
+        if (schedule.period or 0) > DAY and not schedule.start:
+            warnings.warn(
+                f"{path} counts its period from the first step; give it a start, such as a Monday",
                 stacklevel=2,
             )
 

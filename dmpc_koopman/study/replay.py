@@ -9,12 +9,17 @@ import numpy as np
 
 from dmpc_koopman.control.clock import DAY, between
 from dmpc_koopman.control.controller import StepStatus
-from dmpc_koopman.control.schedule import Schedule
+from dmpc_koopman.control.schedule import Schedule, over_steps
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.simulation.loop import Trajectory
 from dmpc_koopman.simulation.plant import Plant, Simulation
 from dmpc_koopman.simulation.scenario import LOGGED, Scenario
-from dmpc_koopman.study.dates import lined_up, schedules, warn_of_different_starts
+from dmpc_koopman.study.dates import (
+    lined_up,
+    schedules,
+    warn_of_different_starts,
+    warn_of_undated_periods,
+)
 from dmpc_koopman.study.file import Study
 from dmpc_koopman.study.sources import study_log
 
@@ -52,11 +57,13 @@ def placed(study: Study) -> tuple[Study, Replay | None]:
         return study, None
     if scenario.replay is None:
         if isinstance(scenario.start, datetime):
+            warn_of_undated_periods(study)
             return lined_up(study, scenario.start), None
         warn_of_different_starts(study)
         return study, None
 
-    log = _at_control_step(study_log(study, scenario.replay), study)
+    fine = study_log(study, scenario.replay)
+    log = _at_control_step(fine, study)
     first, moved = _first_row(log, scenario), len(study.inputs)
     period = _without_gaps(log[first : first + scenario.steps + 1])
     before = log.u[max(first - 1, 0), :moved]
@@ -86,6 +93,7 @@ def placed(study: Study) -> tuple[Study, Replay | None]:
         measured=log.y[first:][: scenario.steps],
         statuses=[StepStatus("optimal")] * scenario.steps,
         seconds=np.zeros(scenario.steps),
+        paid=_bill(study, fine, first, period),
     )
     replayed = study.model_copy(update={"scenario": scenario.model_copy(update=happened)})
     return replayed, Replay(period, trajectory)
@@ -98,6 +106,20 @@ def _at_control_step(log: Log, study: Study) -> Log:
     means = flows.resample(coarse.sample_time).u[: len(coarse) - 1]
     priced = [bool(spec.price) for spec in study.outputs.values()]
     return replace(coarse, y=np.vstack([coarse.y[:1], np.where(priced, means, coarse.y[1:])]))
+
+
+def _bill(study: Study, fine: Log, first: int, period: Log) -> dict[str, float]:
+    """At the log's own rate, as the tariff and a timer may both switch within a step."""
+    ratio, moved = round(period.sample_time / fine.sample_time), len(study.inputs)
+    rows = fine[first * ratio :][: (len(period) - 1) * ratio + 1]
+    logged, means = (np.hstack([log.u[:-1, :moved], log.y[1:]]) for log in (rows, period))
+    values = np.where(np.isnan(logged), np.repeat(means, ratio, axis=0), logged)
+    starts = fine.sample_time * np.arange(len(values))
+    return {
+        name: float(over_steps(spec.price, starts, fine.sample_time) @ column) / ratio
+        for (name, spec), column in zip(study.signals.items(), values.T, strict=True)
+        if spec.price
+    }
 
 
 def _first_row(log: Log, scenario: Scenario) -> int:

@@ -1,7 +1,7 @@
 """Tuning a baseline on the study's own cost, so that the MPC has a fair opponent."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import differential_evolution
@@ -10,7 +10,7 @@ from scipy.stats import qmc
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.conventional.tables import Baseline, Loop
 from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.schedule import Schedule, every_value
+from dmpc_koopman.control.schedule import Schedule, mapped
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.responses import step_responses
 from dmpc_koopman.simulation.batch import BatchPlant
@@ -54,28 +54,65 @@ def tuned(
         total = total + _BREACH_PRICE * worth[0] * np.mean(excesses, axis=0)
         return np.where(np.isfinite(total), total, 1e100)
 
-    with np.errstate(all="ignore"):  # many tunings are unstable
+    def search() -> tuple[float, Baseline]:
         best = differential_evolution(
             costs,
             [(0, 1)] * space.size,
             init=qmc.Sobol(space.size, seed=0).random(_POPULATION),
             maxiter=_GENERATIONS + _GENERATIONS_EACH * space.size,
+            strategy="currenttobest1bin",
+            recombination=0.9,
+            mutation=(0.4, 0.9),
             tol=1e-3,
             seed=0,
             polish=False,
             vectorized=True,
             updating="deferred",
         )
-    return space.baseline(best.x)
+        return best.fun, space.baseline(best.x)
+
+    with np.errstate(all="ignore"):  # many tunings are unstable
+        least, found = search()
+        for output, (kept, *others) in space.aims.items():  # which of them binds is not known
+            for aim in others:
+                space.aim[output] = aim
+                if (trial := search())[0] < least:
+                    (least, found), kept = trial, aim
+            space.aim[output] = kept
+    return found
+
+
+class _Aim(NamedTuple):
+    """A setpoint (sign 0), or a lower (−1) or upper (+1) limit."""
+
+    value: float | Schedule
+    sign: int
+
+    def early(self, lead: float) -> float | Schedule:
+        """With each change made this much sooner, except those that only loosen a limit."""
+        if not (isinstance(schedule := self.value, Schedule) and lead):
+            return self.value
+        own, period = np.array(schedule.times), schedule.period
+        plain = Schedule(times=schedule.times, values=schedule.values, period=period)
+        times = np.unique(np.append(own, own - lead) % period if period else [own, own - lead])
+        now, soon = plain.at(times), plain.at(times + lead)
+        values = {-1: np.maximum(now, soon), 0: soon, 1: np.minimum(now, soon)}[self.sign]
+        return Schedule(
+            **schedule.model_dump() | {"times": times.tolist(), "values": values.tolist()}
+        )
 
 
 class _Space:
-    """Maps points of the unit cube to tunings."""
+    """Maps points of the unit cube to tunings.
+
+    Attributes:
+        aims: For each output with a setpoint to tune, what that may lie beside and follow.
+        aim: The one that is being tried.
+    """
 
     def __init__(self, baseline: Baseline, problem: Problem, model: Model) -> None:
         self._baseline, self._problem, self._model = baseline, problem, model
         loops = [loop for inner in baseline.inputs.values() for loop in inner.chain()]
-        self.size = sum(len(loop.missing()) for loop in loops)
         responses = step_responses(model).response.value
         peaks = np.take_along_axis(responses, np.abs(responses).argmax(axis=0)[None], 0)[0]
         self._signs = np.where(peaks < 0, -1, 1)
@@ -89,6 +126,10 @@ class _Space:
                 logged, [scaler.low, scaler.high], scaler.mean + np.outer([-2, 2], scaler.scale)
             )
             self._ranges |= dict(zip(names, ends.T.tolist(), strict=True))
+        self.aims = {p.output: self._aims(p.output) for p in loops if "setpoint" in p.missing()}
+        self.aim = {output: aims[0] for output, aims in self.aims.items()}
+        leads = sum("setpoint" in p.missing() and self._scheduled(p.output) for p in loops)
+        self.size = leads + sum(len(loop.missing()) for loop in loops)
 
     def baseline(self, point: Array) -> Baseline:
         shares, loops = iter(point.tolist()), {}
@@ -109,7 +150,7 @@ class _Space:
             given if given is not None else end
             for given, end in zip((loop.min, loop.max), limits, strict=True)
         )
-        share = {key: next(shares) for key in loop.missing()}
+        share = {key: next(shares) for key in loop.missing() if key != "setpoint"}
         if loop.kind == "fixed":
             return loop.model_copy(update={key: low + s * (high - low) for key, s in share.items()})
         control, span = self._problem.control, float(np.ptp(self._ranges[loop.output]))
@@ -117,12 +158,13 @@ class _Space:
             self._signs[self._model.outputs.index(loop.output), self._model.inputs.index(moved)]
         )
         rules = {
-            "setpoint": lambda s: self._setpoint(loop.output, span, s),
             "gain": lambda s: sign * inner_sign * (high - low) / span * _between(*_GAINS, s),
             "integral_time": lambda s: control.sample_time * _between(1, 30 * control.horizon, s),
             "band": lambda s: span * _between(*_BANDS, s),
         }
         settings: dict[str, Any] = {key: rules[key](s) for key, s in share.items()}
+        if "setpoint" in loop.missing():
+            settings["setpoint"] = self._setpoint(loop.output, shares)
         if loop.kind == "on-off":
             raises = sign == inner_sign if loop.raises is None else loop.raises
             settings |= {"raises": raises, "min": low, "max": high}
@@ -140,21 +182,32 @@ class _Space:
         given = inner.outer.min, inner.outer.max
         return [float(end if own is None else own) for own, end in zip(given, wide, strict=True)]
 
-    def _setpoint(self, output: str, span: float, share: float) -> float | Schedule:
-        """Beside the study's setpoint or one of its limits, whose schedule it follows.
+    def _aims(self, output: str) -> list[_Aim]:
+        """The study's setpoint and limits, without constants that another's offsets can reach."""
+        spec, (low, high) = self._problem.outputs[output], self._ranges[output]
+        middle, span = (low + high) / 2, high - low
+        wanted = [_Aim(spec.setpoint, 0)] if spec.setpoint is not None else []
+        wanted += [_Aim(tier.limit, sign) for sign in (-1, 1) for tier in spec.tiers(sign)[:1]]
+        hard = [
+            _Aim(limit, sign)
+            for limit, sign in ((spec.min, -1), (spec.max, 1))
+            if isinstance(limit, Schedule) or abs(limit - middle) < span
+        ]
+        aims: list[_Aim] = []
+        for aim in [*(wanted or [_Aim(middle, 0)]), *hard]:
+            constants = [other.value for other in aims if isinstance(other.value, float)]
+            if isinstance(aim.value, Schedule) or all(abs(aim.value - c) > span for c in constants):
+                aims.append(aim)
+        return aims
 
-        Which of them binds is not known, so each gets an equal part of the interval of ``share``.
-        """
-        spec = self._problem.outputs[output]
-        lower, upper = ([tier.limit for tier in spec.tiers(sign)[:1]] for sign in (-1, 1))
-        given = [spec.min, *lower, spec.setpoint, *upper, spec.max]
-        aims = [aim for aim in given if aim is not None and np.isfinite(every_value(aim)).all()]
-        aims = aims or [float(np.mean(self._ranges[output]))]
-        index = min(int(share * len(aims)), len(aims) - 1)
-        offset = span * (2 * (share * len(aims) - index) - 1) ** 3
-        if isinstance(aim := aims[index], Schedule):
-            return Schedule(**aim.model_dump() | {"values": np.add(aim.values, offset).tolist()})
-        return float(aim + offset)
+    def _setpoint(self, output: str, shares: Iterator[float]) -> float | Schedule:
+        offset = np.ptp(self._ranges[output]) * (2 * next(shares) - 1) ** 3
+        control, lead = self._problem.control, next(shares) if self._scheduled(output) else 0
+        early = self.aim[output].early(control.sample_time * round(lead**2 * control.horizon))
+        return mapped(early, lambda values: values + offset)
+
+    def _scheduled(self, output: str) -> bool:
+        return any(isinstance(aim.value, Schedule) for aim in self.aims[output])
 
 
 def _between(low: float, high: float, share: float) -> float:

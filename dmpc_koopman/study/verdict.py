@@ -9,7 +9,7 @@ import numpy as np
 from dmpc_koopman._common import Array
 from dmpc_koopman.models.evidence import WEAK
 from dmpc_koopman.models.responses import local_transients
-from dmpc_koopman.simulation.ledger import breaches, energy, priced
+from dmpc_koopman.simulation.ledger import breaches, energy, net_energy, priced
 from dmpc_koopman.study.accuracy import FAIR_FIT, judged_score, worst_fit
 from dmpc_koopman.study.results import Results, Run
 
@@ -107,7 +107,7 @@ def verdict(results: Results) -> Verdict:
 
     def parts(name: str) -> Array:
         rows = [
-            (run.total, priced(study, run.trajectory), sum(energy(study, run.trajectory).values()))
+            (run.total, priced(study, run.trajectory), net_energy(study, run.trajectory))
             for run in trials[name]
         ]
         return np.transpose(rows) / hours

@@ -31,7 +31,7 @@ def lag(delay=0):
         ((-1, 1), (-9, 9), {}, -1.1),
         ((-9, 9), (-2, 2), {}, -2.2),
         ((-9, 9), (-2, 2), {"soft_min": [{"limit": 3, "cost": 5}]}, 3),
-        ((11, 12), (-99, 99), {}, 9.95),
+        ((11, 12), (-99, 99), {}, 10),
         ((-1, 1), (-9, 9), {"min": 1.5}, 1.5),
     ],
 )
@@ -42,7 +42,19 @@ def test_plans_stay_near_the_logged_range(logged_u, logged_y, limits, settled):
     for _ in range(60):
         y = 0.8 * y + 0.2 * controller.step([y])[0]
     assert y == pytest.approx(settled, abs=0.02)
-    assert ("held in the logged range: u1" in str(controller.status)) == (settled == -1.1)
+    assert ("held in the logged range" in str(controller.status)) == (settled in (-1.1, -2.2))
+
+
+def test_a_later_shutdown_or_a_far_higher_price_does_not_open_the_range_unseen():
+    model, stay = (
+        replace(lag(), input_scaler=Scaler([0], [1], [2], [4])),
+        {"stay_in_logged_range": True},
+    )
+    limits = {"min": 0, "max": {"times": [0, 1000], "values": [10, 0]}}
+    controller = dk.Controller(model, study(u=limits, control=stay))
+    assert controller.step([3], [2]) == pytest.approx([1.9])
+    with pytest.warns(UserWarning, match="may no longer hold"):
+        controller.update("u1", price=100)
 
 
 def test_a_model_without_a_range_is_refused():

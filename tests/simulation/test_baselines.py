@@ -143,3 +143,9 @@ def test_a_tuned_setpoint_follows_the_limit_that_binds(hard):
         y2={"soft_min": [{"limit": -3, "cost": 5}], **limits},
     )[0].y[:, 1]
     assert y[[70, -1]] == pytest.approx([1, 2], abs=0.1)
+
+
+def test_a_tuned_setpoint_rises_ahead_of_a_hard_limit():
+    floor = {"times": [0, 100, 200], "values": [0, 2, 0]}
+    y = run({"output": "y2"}, u={"min": 0, "max": 6, "price": 1}, y2={"min": floor})[0].y[:, 1]
+    assert y[50:100].min() > 1.95 and y[-1] < 0.7

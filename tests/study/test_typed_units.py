@@ -28,6 +28,7 @@ def study(heater=(), room=(), **tables):
         ("%", "price", "1 GBP/(% h)", "pence", 25),
         ("kW", "price", 0.3, "", 0.3),
         ("W", "max", "2.5 kW", "", 2500),
+        ("deg C", "max", "20 °C", "", 20),
         ("C", "max", "212 °F", "", 100),
         ("kW", "rate_limit", "100 W/min", "", 1.5),
         ("°C", "rate_limit", "2 K", "", 2),
@@ -177,6 +178,8 @@ def test_a_daily_schedule_follows_the_local_clock(day, own_zone):
     start = datetime.fromisoformat(f"{day}T13:00Z")
     zone = {"timezone": "Europe/Berlin"} if own_zone else {}
     daily = dk.Schedule(times=["06:00", "22:00"], values=[3, 1], period="1 d", **zone)
+    typed = study({"price": {"times": ["06:00", "22:00"], "values": [3, 1], **zone}})
+    assert typed.inputs["heater"].price == daily
     placed = daily.starting(start if own_zone else start.astimezone(berlin))
     hours = [(start + timedelta(hours=k)).astimezone(berlin).hour for k in range(72)]
     expected = [3 if 6 <= hour < 22 else 1 for hour in hours]
@@ -190,3 +193,13 @@ def test_a_hole_in_a_tariff_is_named(tmp_path):
     (tmp_path / "tariff.csv").write_text(f"time,price\n{rows}")
     with pytest.warns(UserWarning, match="rows are missing in 1 place, first 9 h after"):
         study({"price": {"file": tmp_path / "tariff.csv", "column": "price"}})
+
+
+def test_an_output_earns_the_price_of_the_step_that_led_to_it():
+    meter = dk.build_model(
+        [[0.0]], [[1.0]], C=[[1.0]], sample_time=900, inputs=["heater"], outputs=["room"]
+    )
+    revenue = {"times": [0, 1800, 3600], "values": [0, -2, 0]}
+    controller = dk.Controller(meter, study({"min": 0, "max": 1, "price": 1}, {"price": revenue}))
+    controller.step([0])
+    assert controller.mpc.plan[:5, 0] == pytest.approx([0, 0, 1, 1, 0], abs=1e-5)

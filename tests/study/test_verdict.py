@@ -112,12 +112,12 @@ def test_nothing_is_recommended_between_the_levels_of_the_logs(tmp_path):
 
 def test_a_replay_averages_what_is_paid_for_and_drops_invalid_readings(tmp_path):
     power, room = np.tile([0.0, 4.0], 21)[:41], np.where(np.arange(41) == 8, -999.0, 20.0)
-    frame = pd.DataFrame({"time": np.arange(41), "u": 1.0, "power": power, "room": room})
+    frame = pd.DataFrame({"time": np.arange(41), "u": 4 - power, "power": power, "room": room})
     frame.to_csv(tmp_path / "log.csv", index=False)
     study = dk.Study(
-        inputs={"u": {}},
+        inputs={"u": {"price": {"times": [0, 1], "values": [1, 5], "period": 2}}},
         outputs={
-            "power": {"price": 1},
+            "power": {"price": {"times": [0, 10], "values": [1, 0]}},
             "room": {"valid": [0, 50], "soft_min": [{"limit": 19, "cost": 1}]},
         },
         control={"sample_time": 2, "horizon": 5},
@@ -129,7 +129,7 @@ def test_a_replay_averages_what_is_paid_for_and_drops_invalid_readings(tmp_path)
             "replay": tmp_path / "log.csv",
         },
     )
-    assert sum(ledger(study, placed(study)[1].trajectory).values()) == pytest.approx(20 * 2)
+    assert sum(ledger(study, placed(study)[1].trajectory).values()) == pytest.approx(20 * 2 + 5 * 2)
 
 
 def test_nothing_is_recommended_when_the_ranking_flips(tmp_path, monkeypatch):

@@ -3,16 +3,19 @@
 They are soft limits with high prices, so they give way to the study's hard limits.
 """
 
+import warnings
 from collections.abc import Iterator
+from typing import Self
 
 import numpy as np
+from pydantic import model_validator
 
 from dmpc_koopman.control.prediction import PredictionModel
 from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.schedule import every_value
+from dmpc_koopman.control.schedule import Schedule, at, every_value, mapped
 from dmpc_koopman.control.signals import Hinge, Input, Output, Signal
 
-_MARGIN = 0.05  # of the logged range, to each side
+_MARGIN, _NEAR = 0.05, 0.01  # of the logged range: added to each side, and counted as its end
 # The prices for passing a guard by a signal's whole range, in all that a step can otherwise cost.
 _RANGE_PRICE, _BACK_OFF_PRICE = 20.0, 1000.0
 
@@ -28,20 +31,33 @@ class Guarded(Signal):
         for sign in (-1, 1) if self.logged else ():
             yield Hinge(f"logged {sign}", sign, self._edge(sign), _RANGE_PRICE * self.worth)
 
-    def confines(self, value: float) -> bool:
+    def confines(self, value: float, time: float) -> bool:
         """Whether the value is at an end of the logged range, with room left to its own limits."""
-        low, high = self.widest
-        if not (self.logged and low < value < high):
+        if not (self.logged and at(self.min, time) < value < at(self.max, time)):
             return False
-        tolerance = 1e-4 * (self.logged[1] - self.logged[0])
-        return any(abs(value - self._edge(sign)) <= tolerance for sign in (-1, 1))
+        tolerance = _NEAR * (self.logged[1] - self.logged[0])
+        return any(abs(value - at(self._edge(sign), time)) <= tolerance for sign in (-1, 1))
 
-    def _edge(self, sign: int) -> float:
+    def _edge(self, sign: int) -> float | Schedule:
         """The range's end, moved out to where the study wants the signal to be."""
         assert self.logged is not None
-        wanted = [*every_value(self.setpoint), *every_value(self.first_limit(-sign))]
-        furthest = sign * max(sign * value for value in [self.logged[sign > 0], *wanted])
-        return furthest + sign * _MARGIN * (self.logged[1] - self.logged[0])
+        wanted = [self.setpoint, *(tier.limit for tier in self.tiers(-sign)[:1])]
+        followed = next((each for each in wanted if isinstance(each, Schedule)), -sign * np.inf)
+        others = [value for each in wanted if each is not followed for value in every_value(each)]
+        least = max(sign * value for value in [self.logged[sign > 0], *others])
+        margin = _MARGIN * (self.logged[1] - self.logged[0])
+        return mapped(followed, lambda values: sign * (np.maximum(sign * values, least) + margin))
+
+    @model_validator(mode="after")
+    def _outweighs_its_price(self) -> Self:
+        """A guard's cost is fixed at the set-up, where a price can be updated."""
+        if self.logged and max(map(abs, every_value(self.price))) > _RANGE_PRICE * self.worth / 4:
+            warnings.warn(
+                "this price is far above the study's, so stay_in_logged_range may no longer hold; "
+                "give the study a price of the usual size",
+                stacklevel=2,
+            )
+        return self
 
 
 class GuardedInput(Guarded, Input):

@@ -20,6 +20,8 @@ _CHANGEABLE = ("price", "min", "max", "setpoint", *SIDES, "pinned", "forecast")
 class Preview:
     """Stage k holds an input's quantities at step k, and an output's at step k + 1.
 
+    Prices are those of step k, during which that output came about.
+
     Attributes:
         columns: The (signal, quantity) of each column of ``table``.
         changes: All that ``update`` has changed, as JSON values.
@@ -46,10 +48,10 @@ class Preview:
     def table(self, now: float) -> Array:
         """Every column at each stage."""
         for column, schedule, delay in self._schedules:
-            times, priced = now + delay + self._ahead, self.columns[column][1] == "price"
-            self._table[:, column] = (
-                schedule.mean(times, self._step) if priced else schedule.at(times)
-            )
+            if self.columns[column][1] == "price":
+                self._table[:, column] = schedule.mean(now + self._ahead, self._step)
+            else:
+                self._table[:, column] = schedule.at(now + delay + self._ahead)
         table = self._table.copy() if self._shifts else self._table
         for column, shift in self._shifts.items():
             table[:, column] += shift
