@@ -93,6 +93,7 @@ class Controller:
         self.mpc.setup()
         self.mpc.u0 = self.model.input_scaler.mean
         self.status: StepStatus | None = None
+        self._skipped: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return (
@@ -119,39 +120,10 @@ class Controller:
                 For one that is missing or a spike, the forecast or the last reading stands in.
             time: The schedules' clock in seconds. It starts at 0, and moves on by itself.
         """
-        y, u = as_vector(y, self.model.outputs, "y"), flat(self.mpc.u0)
-        reported = np.full(len(u), np.nan)
-        if u_prev is not None:
-            applied = as_vector(u_prev, self.inputs, "u_prev")
-            believed = self._actuators.plausible(applied, u[self._moved])
-            reported[self._moved] = np.where(believed, applied, np.nan)
-            u = np.where(np.isnan(reported), u, reported)
-        if time is not None:
-            if not np.isfinite(time):
-                raise ValueError(f"time must be a finite number of seconds, not {time}")
-            self.mpc.t0 = np.array([float(time)])
-        unused = self._measure(disturbances)
-        if self.mpc.plan is None:
-            for name in self.disturbances:
-                reported[self.model.inputs.index(name)] = self.mpc.preview.present(
-                    name, self.mpc.t0[0]
-                )
-            self.mpc.x0 = x = self.estimator.start(y, reported)
-            self.mpc.u0 = u
-            self.mpc.set_initial_guess()
-        else:
-            x = self.estimator.make_step(y, u)
-            self.mpc.u0 = u
-        unused |= {name: y[self.model.outputs.index(name)] for name in self.estimator.skipped}
-        for name in unused.keys() - (self.status.skipped if self.status else ()):
-            if name in self.estimator.overdue:
-                _log.warning("a reading of %s is overdue, so the model predicts it", name)
-            else:
-                _log.warning("%s reads %g, which is skipped", name, unused[name])
+        x, y, skipped = self._estimate(y, u_prev, disturbances, time)
         self.mpc.back_off(self.estimator)
         u = self.mpc.make_step(x).ravel()
         assert self.mpc.status is not None
-        skipped = tuple(unused)
         outside = np.append(self.model.input_scaler.outside(u), self.model.output_scaler.outside(y))
         beyond = tuple(name for name in compress(self._signals, outside) if name not in skipped)
         specs, now = self.mpc.preview.specs, self.mpc.t0[0] - self.model.sample_time
@@ -164,6 +136,57 @@ class Controller:
             **vars(self.mpc.status), skipped=skipped, extrapolating=beyond, confined=confined
         )
         return u[self._moved]
+
+    def observe(
+        self,
+        y: ArrayLike,
+        u_prev: ArrayLike,
+        *,
+        disturbances: ArrayLike | None = None,
+        time: float | None = None,
+    ) -> None:
+        """Let a step pass with the estimator alone, for example to catch up with a log."""
+        self._estimate(y, u_prev, disturbances, time)
+        self.mpc.skip_step()
+
+    def _estimate(
+        self,
+        y: ArrayLike,
+        u_prev: ArrayLike | None,
+        disturbances: ArrayLike | None,
+        time: float | None,
+    ) -> tuple[Array, Array, tuple[str, ...]]:
+        """The state, the outputs as an array, and the signals whose readings were skipped."""
+        y, u = as_vector(y, self.model.outputs, "y"), flat(self.mpc.u0)
+        reported = np.full(len(u), np.nan)
+        if u_prev is not None:
+            applied = as_vector(u_prev, self.inputs, "u_prev")
+            believed = self._actuators.plausible(applied, u[self._moved])
+            reported[self._moved] = np.where(believed, applied, np.nan)
+            u = np.where(np.isnan(reported), u, reported)
+        if time is not None:
+            if not np.isfinite(time):
+                raise ValueError(f"time must be a finite number of seconds, not {time}")
+            self.mpc.t0 = np.array([float(time)])
+        unused = self._measure(disturbances)
+        self.mpc.u0 = u
+        if self.mpc.plan is None:
+            for name in self.disturbances:
+                reported[self.model.inputs.index(name)] = self.mpc.preview.present(
+                    name, self.mpc.t0[0]
+                )
+            self.mpc.x0 = x = self.estimator.start(y, reported)
+            self.mpc.set_initial_guess()
+        else:
+            x = self.estimator.make_step(y, u)
+        unused |= {name: y[self.model.outputs.index(name)] for name in self.estimator.skipped}
+        for name in unused.keys() - self._skipped:
+            if name in self.estimator.overdue:
+                _log.warning("a reading of %s is overdue, so the model predicts it", name)
+            else:
+                _log.warning("%s reads %g, which is skipped", name, unused[name])
+        self._skipped = tuple(unused)
+        return x, y, self._skipped
 
     def update(self, signal: str, /, **changes: Any) -> None:
         """Change prices, limits, setpoints or forecasts between steps, as ``EconomicMPC`` does.

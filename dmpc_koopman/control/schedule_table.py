@@ -91,6 +91,7 @@ def _read(options: dict[str, Any], context: Any, priced: bool) -> dict[str, Any]
     from dmpc_koopman.data.read import read_series  # pandas is slow to import
 
     path = in_folder(Path(str(options.pop("file"))), context)
+    (context or {}).get("files", []).append(path)
     scaled = "scale" in options
     own: dict[str, Any] = {k: options.pop(k) for k in ("period", "unit") if k in options}
     if "column" not in options or not isinstance(scale := options.pop("scale", 1.0), Real):

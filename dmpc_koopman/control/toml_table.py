@@ -1,9 +1,10 @@
 """The base of every table in a study file."""
 
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, ValidationInfo, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo, model_validator
 
 from dmpc_koopman._common import suggestion
 
@@ -29,3 +30,13 @@ def beside_study(path: Path, info: ValidationInfo) -> Path:
 
 def in_folder(path: Path, context: Any) -> Path:
     return (context or {}).get("folder", Path()) / path.expanduser()
+
+
+File = Annotated[Path, AfterValidator(beside_study)]
+
+
+def require_defined(key: str, names: Iterable[str], known: Iterable[str]) -> None:
+    known = list(known)
+    for name in names:
+        if name not in known:
+            raise ValueError(f"{key}: {name!r} is not defined; {suggestion(name, known)}")

@@ -2,7 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
+from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from dmpc_koopman._common import plain
@@ -17,6 +19,7 @@ from dmpc_koopman.identify.kinds.pem import fit_box_jenkins
 from dmpc_koopman.identify.knowledge import Known, check_against
 from dmpc_koopman.identify.options import Options
 from dmpc_koopman.identify.progress import Report, part_of
+from dmpc_koopman.identify.scoring import window_error, window_length
 from dmpc_koopman.identify.selection import select
 from dmpc_koopman.identify.window_encoder import with_window_encoder
 from dmpc_koopman.models.analysis import minimal
@@ -60,4 +63,15 @@ def identified(
             model = with_window_encoder(model, coarse, options.past)
     report(f"Identified {model.kind}", 1.0)
     notes = {"seed": seed, "options": plain(asdict(options))} | dict(model.info)
+    notes["expected_error"] = _expected_error(model, logs)
     return model.noting(**notes, logs=[{"name": g.name, "samples": len(g)} for g in data.logs])
+
+
+def _expected_error(model: Model, logs: Sequence[Log]) -> dict[str, Any]:
+    """Of free runs on the logs, raised to the level of cross-validation where that was run."""
+    steps = window_length(model)
+    rmse = window_error(model, logs, steps)
+    if folds := [error for error in model.info.get("validation_errors", ()) if error]:
+        overall = np.sqrt(np.mean((rmse / model.output_scaler.scale) ** 2))
+        rmse = rmse * max(np.mean(folds) / (overall + 1e-300), 1)
+    return plain({"seconds": steps * model.sample_time, "rmse": rmse})

@@ -11,6 +11,9 @@ from dmpc_koopman.data.rates import bridged, own_readings
 from dmpc_koopman.identify.dataset import as_logs, stretches
 from dmpc_koopman.models.model import Model
 
+_WINDOW, _MOST_WINDOWS = 160, 60
+_MOST_GROWTH = 3.0  # of an unstable mode within a window
+
 
 @dataclass(frozen=True, eq=False)
 class Score:
@@ -68,3 +71,27 @@ def score(model: Model, logs: Log | Sequence[Log]) -> Score:
 
 def _as_seen_by(model: Model, log: Log) -> Log:
     return own_readings(log.select(model.inputs, model.outputs)).resample(model.sample_time)
+
+
+def window_length(model: Model) -> int:
+    """The steps of a free run in validation, or fewer if the model is unstable."""
+    growth = np.log(max(np.abs(np.linalg.eigvals(model.A)).max(), 1 + 1e-9))
+    return int(np.clip(np.log(_MOST_GROWTH) / growth, 2, _WINDOW))
+
+
+def window_error(model: Model, logs: Sequence[Log], steps: int) -> Array:
+    """Each output's RMSE in free runs of this many steps, spread over the logs."""
+    seen = [_as_seen_by(model, log) for log in logs]
+    stride = max(steps // 2, sum(map(len, seen)) // _MOST_WINDOWS)
+    windows = [
+        log[start : min(start + steps, rows.stop)]
+        for log in seen
+        for rows in stretches(log)
+        for start in range(rows.start, max(rows.stop - steps, rows.start) + 1, stride)
+    ]
+    windows = [window for window in windows if np.isfinite(window.y).any(axis=0).all()]
+    if not windows:
+        return np.full(len(model.outputs), np.nan)
+    with np.errstate(all="ignore"):
+        predicted = [model.simulate(window.u, bridged(window.y)[0]) for window in windows]
+    return Score.of(model.outputs, np.vstack(predicted), np.vstack([w.y for w in windows])).rmse

@@ -36,6 +36,13 @@ def ledger(problem: Problem, run: Trajectory) -> dict[str, float]:
     return dict(costs)
 
 
+def step_cost(spec: Signal, value: float, time: float, step: float) -> float:
+    """The price and the penalties of one signal for the step that begins at this time."""
+    values, times = np.array([value]), np.array([time])
+    penalties = sum(cost for _, cost in _penalties(spec, values, times))
+    return float((over_steps(spec.price, times, step) * values + penalties)[0])
+
+
 def priced(problem: Problem, run: Trajectory) -> float:
     """The part of the ledger that is paid at a price, such as energy. The rest is penalties."""
     return sum(_paid(problem, run).values())

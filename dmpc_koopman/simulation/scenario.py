@@ -3,16 +3,15 @@
 from collections.abc import Sequence
 from datetime import datetime
 from math import nan
-from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Any, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field, NonNegativeFloat, field_validator, model_validator
+from pydantic import Field, NonNegativeFloat, field_validator, model_validator
 
 from dmpc_koopman._common import Array, Mask
 from dmpc_koopman.control.clock import as_date, is_date
 from dmpc_koopman.control.schedule import Varying
-from dmpc_koopman.control.toml_table import Table, beside_study
+from dmpc_koopman.control.toml_table import File, Table
 from dmpc_koopman.control.units import seconds
 
 MAX_STEPS = 1_000_000
@@ -63,7 +62,7 @@ class Scenario(Table):
     controllers: tuple[str, ...] = Field(min_length=1)  # the first is the baseline
     plants: tuple[str, ...] = Field(min_length=1)
     steps: int = Field(ge=1, le=MAX_STEPS)
-    replay: Annotated[Path, AfterValidator(beside_study)] | None = None  # a log
+    replay: File | None = None  # a log
     start: float | datetime | None = Field(
         None, union_mode="left_to_right"
     )  # a date, or seconds into the replayed log

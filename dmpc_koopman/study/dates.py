@@ -1,7 +1,7 @@
 """Lining up a study's schedules at one date."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import datetime, time
 from typing import Any
 
@@ -12,28 +12,37 @@ from dmpc_koopman.control.clock import DAY, between
 from dmpc_koopman.control.schedule import Schedule
 
 
-def lined_up(table: Any, start: datetime, path: str = "") -> Any:
+def lined_up(table: Any, start: datetime) -> Any:
     """With time 0 of every dated or daily schedule at ``start``."""
-    if isinstance(table, Schedule):
-        moved = table.starting(start)
-        if table.start and not moved.period and not moved.times[0] <= 0 <= end_of(moved):
+
+    def place(schedule: Schedule, path: str) -> Schedule:
+        moved = schedule.starting(start)
+        if schedule.start and not moved.period and not moved.times[0] <= 0 <= end_of(moved):
             raise ValueError(
-                f"{path[1:]}: its dates begin at {table.start}, and do not include {start}"
+                f"{path}: its dates begin at {schedule.start}, and do not include {start}"
             )
         if moved.period and moved.period % DAY == 0 and start.tzinfo and not moved.timezone:
             warnings.warn(
-                f"{path[1:]} follows the clock of {start.tzname()}, without daylight saving; "
+                f"{path} follows the clock of {start.tzname()}, without daylight saving; "
                 'give it a timezone such as "Europe/Berlin"',
                 stacklevel=2,
             )
         return moved
+
+    return with_schedules(table, place)
+
+
+def with_schedules(table: Any, change: Callable[[Schedule, str], Schedule], path: str = "") -> Any:
+    """With every schedule changed. ``change`` is also given the dotted name of its key."""
+    if isinstance(table, Schedule):
+        return change(table, path[1:])
     if isinstance(table, BaseModel):
         given = {key: getattr(table, key) for key in table.model_fields_set}
-        return table.model_copy(update=lined_up(given, start, path))
+        return table.model_copy(update=with_schedules(given, change, path))
     if isinstance(table, dict):
-        return {key: lined_up(value, start, f"{path}.{key}") for key, value in table.items()}
+        return {key: with_schedules(value, change, f"{path}.{key}") for key, value in table.items()}
     if isinstance(table, tuple):
-        return tuple(lined_up(item, start, path) for item in table)
+        return tuple(with_schedules(item, change, path) for item in table)
     return table
 
 

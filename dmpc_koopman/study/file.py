@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 from pydantic import ValidationError
 
 from dmpc_koopman._common import PathLike, first_fault
+from dmpc_koopman.control.toml_table import require_defined
 from dmpc_koopman.simulation.builtin import BUILT_IN
-from dmpc_koopman.study.schema import StudyTables, require_defined
+from dmpc_koopman.study.schema import StudyTables
 
 if TYPE_CHECKING:
     from dmpc_koopman.models.model import Model
@@ -47,10 +48,14 @@ def load_study(path: PathLike) -> Study:
     Raises:
         ValueError: One line that names the key at fault.
     """
-    path = Path(path)
+    return parsed(Path(path).read_bytes(), Path(path), [])
+
+
+def parsed(content: bytes, path: Path, files: list[Path]) -> Study:
+    """``files`` collects those that its schedules are read from."""
     try:
-        tables = tomllib.loads(_text(path.read_bytes()))
-        return Study.model_validate(tables, context={"folder": path.parent})
+        tables = tomllib.loads(_text(content))
+        return Study.model_validate(tables, context={"folder": path.parent, "files": files})
     except ValidationError as error:
         raise ValueError(f"{path}: {first_fault(error)}") from None
     except RecursionError:

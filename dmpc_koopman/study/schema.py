@@ -1,11 +1,8 @@
 """The tables of a study file. ``control.problem`` holds those that a controller needs."""
 
-from collections.abc import Iterable
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
-    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -14,11 +11,10 @@ from pydantic import (
     model_validator,
 )
 
-from dmpc_koopman._common import suggestion
 from dmpc_koopman.control.conventional.tables import Baseline
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.control.schedule import ever_above
-from dmpc_koopman.control.toml_table import Table, beside_study
+from dmpc_koopman.control.toml_table import File, Table, require_defined
 from dmpc_koopman.control.typed import Translator
 from dmpc_koopman.control.units import Seconds
 from dmpc_koopman.data.options import ReadOptions
@@ -26,9 +22,9 @@ from dmpc_koopman.identify.knowledge import check_known
 from dmpc_koopman.identify.options import check_options
 from dmpc_koopman.simulation.builtin import BUILT_IN
 from dmpc_koopman.simulation.scenario import LOGGED, PERFECT, Scenario
+from dmpc_koopman.study.live_tables import Live
 from dmpc_koopman.study.typed import with_plain_scenario
 
-File = Annotated[Path, AfterValidator(beside_study)]
 Files = Annotated[tuple[File, ...], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
 # Models and plants give their names to files.
 Name = Annotated[str, StringConstraints(pattern=r"^\w[\w .+-]*$", max_length=60)]
@@ -123,6 +119,7 @@ class StudyTables(Problem):
     baselines: dict[Name, Baseline] = Field(default_factory=dict)
     plants: dict[Name, PlantSpec] = Field(default_factory=dict)
     scenario: Scenario | None = None
+    live: Live | None = None
 
     @property
     def reference(self) -> str:
@@ -150,6 +147,8 @@ class StudyTables(Problem):
     @model_validator(mode="after")
     def _names_exist(self) -> Self:
         equations = [*self.plants, *BUILT_IN]
+        if self.live:
+            self.live.check(self)
         check_known(self.known, self.model_inputs, list(self.outputs))
         if PERFECT in self.models:
             raise ValueError(f"models.{PERFECT}: that name is the perfect-model controller's")
@@ -187,10 +186,3 @@ class StudyTables(Problem):
                     "is outside its min and max; widen them, or remove known"
                 )
         return self
-
-
-def require_defined(key: str, names: Iterable[str], known: Iterable[str]) -> None:
-    known = list(known)
-    for name in names:
-        if name not in known:
-            raise ValueError(f"{key}: {name!r} is not defined; {suggestion(name, known)}")

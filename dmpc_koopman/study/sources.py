@@ -1,16 +1,11 @@
 """The logs, models and plants that a study names."""
 
-import runpy
-import sys
-import traceback
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from dmpc_koopman._common import suggestion
 from dmpc_koopman._parallel import Workers
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.data.read import read_log
@@ -22,6 +17,7 @@ from dmpc_koopman.simulation.loop import open_loop
 from dmpc_koopman.simulation.plant import Plant
 from dmpc_koopman.study.plan import step_plan
 from dmpc_koopman.study.schema import PlantSpec, StepTests, StudyTables
+from dmpc_koopman.study.user_code import called
 
 
 def study_logs(study: StudyTables) -> tuple[list[Log], list[Log]]:
@@ -84,32 +80,12 @@ def study_plant(study: StudyTables, name: str, models: Mapping[str, Model]) -> P
     spec = study.plants.get(name) or PlantSpec(builtin=name)
     try:
         if spec.file:
-            plant = Plant.own(_own_model(spec.file, spec.function), spec.parameters, spec.state)
+            plant = Plant.own(called(spec.file, spec.function), spec.parameters, spec.state)
         else:
             plant = built_in(str(spec.builtin), spec.parameters)
         return plant.arranged(study.model_inputs, list(study.outputs))
     except ValueError as error:
         raise ValueError(f"plants.{name}: {error}") from error
-
-
-def _own_model(file: Path, function: str) -> Any:
-    """Run the user's file, which may import its neighbours, and call its function."""
-    if not file.is_file():
-        raise ValueError(f"there is no file {file}")
-    sys.path.append(folder := str(file.resolve().parent))
-    try:
-        script = runpy.run_path(str(file))
-        if callable(build := script.get(function)):
-            return build()
-    except Exception as error:  # the user's code may raise anything
-        frames = traceback.extract_tb(error.__traceback__)
-        lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(file)]
-        cause = f"{type(error).__name__}: {error}"
-        raise ValueError(f"{file}{''.join(lines[-1:])}: {cause}") from error
-    finally:
-        sys.path.remove(folder)
-    hint = suggestion(function, [key for key in script if callable(script[key])])
-    raise ValueError(f"{file} has no function {function!r}; {hint}")
 
 
 def _step_test(study: StudyTables, tests: StepTests, part: int) -> Log:

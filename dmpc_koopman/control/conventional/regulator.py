@@ -20,16 +20,16 @@ class Regulator:
 
     Args:
         tunings: Complete baselines that differ only in numbers. Signals have a row for each.
-        steps: How long it is to run.
+        steps, start: How long it is to run, and from what time of the schedules.
     """
 
     status = StepStatus("optimal")
 
-    def __init__(self, tunings: Sequence[Baseline], problem: Problem, steps: int) -> None:
-        times, specs = (
-            problem.control.sample_time * np.arange(steps, dtype=np.float64),
-            problem.inputs.values(),
-        )
+    def __init__(
+        self, tunings: Sequence[Baseline], problem: Problem, steps: int, start: float = 0.0
+    ) -> None:
+        times = start + problem.control.sample_time * np.arange(steps, dtype=np.float64)
+        specs = problem.inputs.values()
         self._loops = [
             _Loop([tuning.inputs[name] for tuning in tunings], problem, times)
             for name in problem.inputs

@@ -22,6 +22,8 @@ from dmpc_koopman.control.economics.preview import Preview
 from dmpc_koopman.control.estimation.estimator import Estimator
 from dmpc_koopman.control.prediction import PredictionModel
 from dmpc_koopman.control.problem import Problem
+from dmpc_koopman.control.schedule import at
+from dmpc_koopman.control.signals import Input
 from dmpc_koopman.qp.adapter.model import equations
 from dmpc_koopman.qp.adapter.views import flat
 from dmpc_koopman.qp.mpc import QPMPC
@@ -144,6 +146,35 @@ class EconomicMPC(QPMPC):
         if self.preview.limits_vary:
             self._set_input_limits()
         return super().make_step(x0)
+
+    def skip_step(self) -> None:
+        """Move the clock and the plan on by a step, without solving."""
+        lower, upper = self.preview.input_limits(self._now)
+        self.plan = np.clip(self._shifted_plan(flat(self.u0)), lower, upper)
+        self.u0 = np.where(lower[0] == upper[0], lower[0], flat(self.u0))
+        self.t0 = self.t0 + self.settings.t_step
+
+    def shadow_prices(self) -> dict[tuple[str, str], float]:
+        """What a step of the latest plan would save if a limit were moved out by one unit.
+
+        The keys are a signal and one of its limits, such as ("T1", "soft_min 0").
+        """
+        assert self.plan is not None
+        bounds, rows = self._multipliers()
+        now, prices = self._now - self.settings.t_step, {}
+        times = now + self.settings.t_step * np.arange(len(self.plan))
+        for name, key in self.preview.columns:
+            if f"{name} {key}" in rows:
+                prices[name, key] = float(rows[f"{name} {key}"].mean())
+        for name, planned, values in zip(
+            self._predictor.inputs, self.plan.T, bounds.T, strict=True
+        ):
+            spec = self.preview.specs[name]
+            free = isinstance(spec, Input) and spec.pinned is None
+            for key, sign in (("min", -1), ("max", 1)) if free else ():
+                reached = np.isclose(planned, at(getattr(spec, key), times))  # not by a rate limit
+                prices[name, key] = float(np.mean(np.maximum(sign * values, 0) * reached))
+        return prices
 
     def _stage_model(self, model: PredictionModel) -> tuple[Any, Any]:
         """The model that do-mpc gets, and the next outputs in its terms."""

@@ -98,6 +98,14 @@ class AdaptedMPC(do_mpc.controller.MPC):
         if len(z0) and np.isfinite(z0).all():
             self._z0.master = ca.DM(z0)
 
+    def _multipliers(self) -> tuple[Array, dict[str, Array]]:
+        """For a discrete model: those of the inputs' bounds, and of each scalar ``nl_cons``."""
+        values, layout, n_x = self._solution.multipliers, self._layout, self.model.n_x
+        steps = values[self.n_opt_x :][n_x : layout.own_rows].reshape(len(layout.plan), -1)
+        names = [entry["expr_name"] for entry in self.nl_cons_list[1:]]  # the first is a dummy
+        rows = dict(zip(names, steps[:, n_x:].T, strict=True))
+        return values[layout.plan] / self._scale[layout.plan], rows
+
     def _set_plan_limits(self, lower: Array, upper: Array) -> None:
         """The inputs' limits at each step, as (horizon, inputs)."""
         places, scale = self._layout.plan.ravel().tolist(), self._scale[self._layout.plan]
