@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import dmpc_koopman as dk
+from dmpc_koopman.live.clock import Clock
 from dmpc_koopman.simulation.ledger import ledger, steady_inputs
 from dmpc_koopman.simulation.loop import closed_loop
 from dmpc_koopman.simulation.plant import Plant
@@ -16,6 +17,22 @@ from dmpc_koopman.study.sources import study_logs
 SEEDS = (0, 1, 2)
 ROOT = Path(__file__).parents[1]
 STUDIES = Path(dk.__file__).parent / "studies"
+
+
+class SimulatedClock(Clock):
+    """Time passes only in its sleep."""
+
+    def __init__(self) -> None:
+        self.speed, self._now = 1.0, 0.0
+
+    def monotonic(self) -> float:
+        return self._now
+
+    def wall(self) -> float:
+        return 1_750_000_000 + self._now
+
+    def sleep(self, seconds: float) -> None:
+        self._now += seconds
 
 
 def data_folder() -> Path:

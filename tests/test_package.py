@@ -22,6 +22,7 @@ LAYERS = [
     "control",
     "simulation",
     "study",
+    "live",
     "report",
     "runner",
     "cli",

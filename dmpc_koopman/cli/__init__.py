@@ -7,7 +7,7 @@ import warnings
 
 import typer
 
-from dmpc_koopman.cli import design, logs, models, studies
+from dmpc_koopman.cli import design, live, logs, models, studies
 
 app = typer.Typer(
     help="From plant logs to economic model predictive control.",
@@ -26,6 +26,12 @@ for command in (
     studies.new,
     studies.run,
     studies.solvers,
+    live.live,
+    live.rehearse,
+    live.history,
+    live.replay,
+    live.refit,
+    live.switch,
 ):
     app.command()(command)
 

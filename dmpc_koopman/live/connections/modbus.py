@@ -1,0 +1,178 @@
+"""Modbus TCP, through pymodbus. A tag is written as "holding:100:float32" or "coil:3"."""
+
+import logging
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple, Self
+from urllib.parse import urlsplit
+
+import numpy as np
+from pymodbus.client import ModbusTcpClient
+from pymodbus.constants import ExcCodes
+from pymodbus.exceptions import ModbusException
+
+from dmpc_koopman.live.connections.base import Reading, unusable
+from dmpc_koopman.study.live_tables import Live
+
+_TYPES = "int16|uint16|int32|uint32|float32|float64"
+_TAG = re.compile(
+    rf"(?P<bits>coil|discrete):(?P<bit>\d+)"
+    rf"|(?P<table>holding|input):(?P<start>\d+):(?P<type>{_TYPES})(:(?P<order>abcd|cdab|badc|dcba))?"
+)
+_MOST_AT_ONCE = 125  # registers
+
+
+class Place(NamedTuple):
+    """Where a tag lies. ``order`` is that of its bytes on the wire, with a the most significant."""
+
+    table: str
+    start: int
+    type: str
+    order: str
+
+    @classmethod
+    def of(cls, address: str, word_order: str) -> Self:
+        if not (tag := _TAG.fullmatch(address)):
+            raise ValueError(
+                f'{address!r} is no Modbus tag; write it as in "holding:100:float32", '
+                '"input:7:int16" or "coil:0"'
+            )
+        if tag["bits"]:
+            place = cls(tag["bits"], int(tag["bit"]), "bool", "")
+        else:
+            order = tag["order"] or ("abcd" if word_order == "big" else "cdab")
+            place = cls(tag["table"], int(tag["start"]), tag["type"], order)
+        if place.stop > 2**16:
+            raise ValueError(f"{address!r} is beyond the last address, 65535")
+        return place
+
+    @property
+    def stop(self) -> int:
+        return self.start + max(np.dtype(self.type).itemsize // 2, 1)
+
+    def decoded(self, registers: Sequence[int]) -> float:
+        if self.type == "bool":
+            return float(registers[0])
+        data = self._ordered(registers).tobytes()
+        return float(np.frombuffer(data, np.dtype(self.type).newbyteorder(">"))[0])
+
+    def encoded(self, value: float) -> list[int]:
+        data = np.array([value], np.dtype(self.type).newbyteorder(">")).tobytes()
+        return self._ordered(np.frombuffer(data, ">u2")).tolist()
+
+    def _ordered(self, registers: Any) -> Any:
+        """From the wire's order to big-endian, or back."""
+        words = np.array(registers, ">u2")
+        words = words[::-1] if self.order in ("cdab", "dcba") else words
+        return words.byteswap() if self.order in ("badc", "dcba") else words
+
+
+class Modbus:
+    def __init__(self, live: Live) -> None:
+        logging.getLogger("pymodbus").setLevel(logging.CRITICAL)  # failures become alarms
+        self._places: dict[str, Place] = {}
+        for key, tag in live.named_tags():
+            try:
+                place = Place.of(tag.address, live.word_order)
+                self._refuse_overlap(place)
+            except ValueError as error:
+                raise ValueError(f"live.{key}: {error}") from None
+            self._places[tag.address] = place
+        url, self._device = urlsplit(live.connection), live.device
+        self._client = ModbusTcpClient(
+            str(url.hostname), port=url.port or 502, timeout=live.timeout, retries=0
+        )
+
+    def open(self) -> None:
+        if not self._client.connect():
+            raise ConnectionError("no Modbus server answers there")
+
+    def read(self, addresses: Sequence[str]) -> list[Reading]:
+        places = [self._places[address] for address in addresses]
+        found: dict[Place, Reading] = {}
+        for block in _blocks(places):
+            found |= self._read(block)
+        return [found[place] for place in places]
+
+    def write(self, values: Mapping[str, float]) -> dict[str, str]:
+        refused = {}
+        for address, value in values.items():
+            place, device = self._places[address], self._device
+            with self._linked() as client:
+                if place.type == "bool":
+                    reply = client.write_coil(place.start, bool(value), device_id=device)
+                else:
+                    reply = client.write_registers(
+                        place.start, place.encoded(value), device_id=device
+                    )
+            if reply.isError():
+                refused[address] = _complaint(reply)
+        return refused
+
+    def close(self) -> None:
+        self._client.close()
+
+    def _read(self, block: list[Place]) -> dict[Place, Reading]:
+        """One request for neighbours. If the device refuses it, each is asked for alone."""
+        table, start, count = block[0].table, block[0].start, block[-1].stop - block[0].start
+        with self._linked() as client:
+            request = {
+                "coil": client.read_coils,
+                "discrete": client.read_discrete_inputs,
+                "holding": client.read_holding_registers,
+                "input": client.read_input_registers,
+            }[table]
+            reply = request(start, count=count, device_id=self._device)
+        if reply.isError() and len(block) > 1:
+            return {place: self._read([place])[place] for place in block}
+        if reply.isError() and reply.exception_code == ExcCodes.ILLEGAL_ADDRESS:
+            hint = (
+                "the device has no such address; they count from 0, where many manuals start at 1"
+            )
+            return {block[0]: unusable(hint)}
+        if reply.isError():
+            return {block[0]: Reading(np.nan, _complaint(reply), type=block[0].type)}
+        data = reply.bits if block[0].type == "bool" else reply.registers
+        if len(data) < count:
+            raise ConnectionError("the device's answer is too short")
+        writable = None if table in ("coil", "holding") else False
+        return {
+            p: Reading(
+                p.decoded(data[p.start - start : p.stop - start]), "", None, p.type, writable
+            )
+            for p in block
+        }
+
+    @contextmanager
+    def _linked(self) -> Iterator[Any]:
+        if not self._client.connected:  # pymodbus would reconnect, and hide a restart
+            raise ConnectionError("the server closed the connection")
+        try:
+            yield self._client
+        except ModbusException as error:
+            raise ConnectionError("the device does not answer") from error
+
+    def _refuse_overlap(self, place: Place) -> None:
+        for address, other in self._places.items():
+            shared = other.start < place.stop and place.start < other.stop
+            if other.table == place.table and shared and other != place:
+                raise ValueError(f"it overlaps {address}; a 32-bit value takes two registers")
+
+
+def _blocks(places: Sequence[Place]) -> list[list[Place]]:
+    """Runs without gaps, as a device may refuse the addresses between."""
+    blocks: list[list[Place]] = []
+    for place in sorted(set(places)):
+        last = blocks[-1] if blocks else []
+        follows = last and (last[-1].table, last[-1].stop) == (place.table, place.start)
+        if follows and place.stop - last[0].start <= _MOST_AT_ONCE:
+            last.append(place)
+        else:
+            blocks.append([place])
+    return blocks
+
+
+def _complaint(reply: Any) -> str:
+    names = {code.value: code.name.lower().replace("_", " ") for code in ExcCodes}
+    return f"Modbus exception {reply.exception_code}, {names.get(reply.exception_code, 'unknown')}"

@@ -1,0 +1,238 @@
+"""One cycle: read, estimate, plan, decide, write, and then record."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from datetime import datetime, timedelta
+from time import perf_counter
+
+from dmpc_koopman.live import record, switching
+from dmpc_koopman.live.actuation import Actuation
+from dmpc_koopman.live.alarms import Journal
+from dmpc_koopman.live.clock import Clock, Tick
+from dmpc_koopman.live.connections.base import Reading
+from dmpc_koopman.live.engagement import Engagement, Rules, Seen
+from dmpc_koopman.live.link import Command, Link, LinkError, Mode, WritingLink
+from dmpc_koopman.live.measurements import Measurements, Sample
+from dmpc_koopman.live.pilot import Pilot, memory
+from dmpc_koopman.live.record import Record, Row
+from dmpc_koopman.live.schedules import LiveStudy
+from dmpc_koopman.live.totals import Totals
+from dmpc_koopman.models.model import Model
+
+_COAST = 5  # steps, unless the study says
+
+
+class Loop:
+    """A controller at work on its plant. ``service.py`` gives it its cycles.
+
+    Attributes:
+        row: Of the latest cycle.
+    """
+
+    def __init__(
+        self, source: LiveStudy, model: Model, link: Link, mode: Mode, clock: Clock
+    ) -> None:
+        self.source, self.link, self.mode, self._clock = source, link, mode, clock
+        study, live, folder = source.study, source.live, source.home / "record"
+        self._step = timedelta(seconds=study.control.sample_time)
+        coast = _COAST if live.coast is None else int(live.coast / study.control.sample_time + 1e-9)
+        self.state = Engagement(Rules(coast, live.failures))
+        self.journal, self.totals = Journal(source.origin), Totals()
+        self.pilot = Pilot(source, model, self._before_restart())
+        self._measurements = Measurements(live, study, self.pilot.controller)
+        self._actuation = Actuation(link, live, study) if isinstance(link, WritingLink) else None
+        self._record = Record(folder, study, source.origin, live.record_megabytes)
+        self._record.renew(self.pilot.controller, source.origin, now=True)
+        self.journal.tell("start", f"{mode} mode, with {self.pilot.controller.model!r}")
+        self.row: Row | None = None
+
+    def cycle(self, tick: Tick) -> None:
+        began, before = perf_counter(), self.state
+        readings, link_fault = self._read()
+        sample, faults = self._measurements.take(tick.date, readings)
+        self._catch_up(tick, sample)
+        self.journal.date = tick.date
+        pins = self._follow_targets(readings, sample)
+        planning = perf_counter()
+        planned = self.pilot.step(sample, plans=not link_fault)
+        planning = perf_counter() - planning
+
+        status = self.pilot.controller.status if planned else None
+        doubted = frozenset(self.pilot.controller.estimator.skipped) - faults.keys()
+        request, active = (_switch(readings.get(key)) for key in ("request", "active"))
+        if self.mode == "control":
+            self.state = self.state.before_move(
+                Seen(request, active, frozenset(faults), doubted, link_fault)
+            )
+        commands = {n: c for n, c in self.pilot.commands(sample, planned).items() if n not in pins}
+        fallback = status.detail if status and status.outcome == "fallback" else ""
+        link_fault = link_fault or self._write(tick, sample, commands, fallback)
+
+        sent = self._actuation.sent if self._actuation and not link_fault else {}
+        self._measurements.held |= sent
+        self.row = Row(sample, planned, sent, self.state.engaged, status.outcome if status else "")
+        self._report(before, link_fault, faults)
+        self._record.add(self.row, self.journal.take())
+        self.totals.add(self.row, self.pilot.controller, self.source.time(tick.date))
+        self._keep_house(tick)
+        self.totals.timed(perf_counter() - began, planning)
+
+    def stop(self) -> None:
+        """Hand the plant back, if the link allows. If not, its watchdog takes it."""
+        self.state = self.state.trip("it was stopped")
+        if self._actuation and self.mode == "control":
+            for _ in range(2):  # the link may have broken unnoticed
+                with suppress(LinkError):
+                    if not self.link.is_open:
+                        self.link.read()
+                    self._actuation.show(False)
+                    break
+        self.link.close()
+        self.journal.tell("stop", "the program ends")
+        self._record.close(self.journal.take())
+
+    def _read(self) -> tuple[dict[str, Reading], str]:
+        try:
+            return self.link.read(), ""
+        except LinkError as error:
+            return {}, str(error)
+
+    def _catch_up(self, tick: Tick, sample: Sample) -> None:
+        """The estimator coasts through the cycles that were missed, or that a restart took."""
+        missed, recent = tick.missed, self.pilot.recent
+        if self.row is None and recent:
+            missed = max(round((tick.date - recent[-1].date) / self._step) - 1, 0)
+        if tick.jump:
+            self.journal.tell("clock", f"the wall clock was set by {tick.jump:+.0f} s")
+            self._record.renew(self.pilot.controller, tick.date, now=True)
+        for ago in range(min(missed, self.source.study.control.horizon), 0, -1):
+            unread = Sample(tick.date - ago * self._step, {}, sample.before)
+            self.pilot.step(unread, plans=False)
+            self._record.add(Row(unread, {}, {}), [])
+        for _ in range(min(tick.missed, self.state.rules.failures)):
+            self.state = self.state.after_move("there was no time for it")
+        self.totals.missed += tick.missed
+
+    def _follow_targets(self, readings: Mapping[str, Reading], sample: Sample) -> dict[str, float]:
+        """Returns the inputs that are not in remote, at their read-backs."""
+        remotes = {n: readings.get(f"tags.{n}.remote") for n in self.source.study.inputs}
+        local = [name for name, remote in remotes.items() if remote and not _switch(remote)]
+        usual = self.pilot.controller.mpc.preview.held
+        pins = {name: sample.before.get(name, float(usual(name))) for name in local}
+        entries = dict(self.pilot.targets.entries)
+        for name, changes in self.pilot.follow(readings, pins).items():
+            self.journal.note("update", signal=name, changes=changes)
+        for name, now in self.pilot.targets.entries.items():
+            for key in (key for key in now if now[key] != entries[name].get(key)):
+                self.journal.tell("entry", f"{key} of {name} is {now[key]:g}")
+        if readings:
+            self.journal.stand(
+                "entry", {n: f"{n}: {why}" for n, why in self.pilot.targets.refusals.items()}
+            )
+            self.journal.stand(
+                "local", {n: f"{n} is not in remote, so it is left as it is" for n in local}
+            )
+        return pins
+
+    def _write(
+        self, tick: Tick, sample: Sample, commands: Mapping[str, Command], fallback: str
+    ) -> str:
+        """Returns a link fault. Moves go first, so that ``active`` never enables an old one."""
+        if self._actuation is None:
+            return ""
+
+        def in_time() -> bool:
+            return self._clock.monotonic() < tick.deadline
+
+        actuation, failure = self._actuation, ""
+        self.journal.stand("follow", actuation.begin(sample.read))
+        try:
+            if self.mode == "advise":
+                actuation.advise(commands, in_time)
+            else:
+                failure = self._control(actuation, commands, in_time)
+            late = not in_time() and not actuation.sent
+            if self.source.live.heartbeat and not late and "active" not in actuation.refused:
+                failure = actuation.beat() or failure
+            was_engaged, self.state = self.state.engaged, self.state.after_move(failure or fallback)
+            if was_engaged and not self.state.engaged:
+                actuation.show(False)
+        except LinkError as error:
+            self.state = self.state.trip(f"the link failed: {error}")
+            return str(error)
+        self.totals.late += late
+        self.journal.stand("late", {"": "the cycle was late, so its move was dropped" * late})
+        self.journal.stand(
+            "write", {k: f"{k} refuses its value ({why})" for k, why in actuation.refused.items()}
+        )
+        return ""
+
+    def _control(
+        self, actuation: Actuation, commands: Mapping[str, Command], in_time: Callable[[], bool]
+    ) -> str:
+        if not self.state.engaged:
+            return actuation.show(False)
+        return actuation.move(commands, in_time) or actuation.show(True)
+
+    def _report(self, before: Engagement, link_fault: str, faults: Mapping[str, str]) -> None:
+        journal, state, controller = self.journal, self.state, self.pilot.controller
+        journal.stand("link", {"": link_fault and f"the link has failed: {link_fault}"})
+        if not link_fault:
+            journal.stand("reading", {n: f"{n} is missing: {why}" for n, why in faults.items()})
+            status = controller.status
+            troubled = status and status.outcome in ("relaxed", "fallback")
+            journal.stand(
+                "plan",
+                {
+                    "": f"the plan is a {status.outcome} one: {status.detail}"
+                    if status and troubled
+                    else ""
+                },
+            )
+        journal.stand("drift", self.pilot.drift.alarms())
+        if state.engaged != before.engaged or (state.tripped and state.reason != before.reason):
+            event = "engaged" if state.engaged else "trip" if state.tripped else "released"
+            self.totals.trips += event == "trip"
+            journal.tell(event, state.reason)
+
+    def _keep_house(self, tick: Tick) -> None:
+        """What may take long is done after the move."""
+        source, journal, switched = self.source, self.journal, False
+        try:
+            for path in source.refresh():
+                journal.stand("file", {})
+                journal.tell("schedule", f"{path.name} was read again")
+        except ValueError as error:
+            journal.stand("file", {"": f"the old schedules stay: {error}"})
+        journal.stand("schedule", {line: line for line in source.uncovered(source.time(tick.date))})
+        try:
+            if model := switching.requested(source):
+                self.pilot, switched = self.pilot.successor(model), True
+                self._measurements.use(self.pilot.controller)
+                journal.stand("switch", {})
+                journal.tell("switch", f"the model is now {self.pilot.controller.model!r}")
+        except (ValueError, OSError) as error:
+            journal.stand("switch", {"": f"the model was not switched: {error}"})
+        self._record.renew(self.pilot.controller, tick.date, now=switched)
+        journal.stand("record", {"": self._record.fault})
+
+    def _before_restart(self) -> list[Sample]:
+        """The end of the record, if the estimator can coast from there to now."""
+        source, samples = self.source, list[Sample]()
+        with suppress(OSError, ValueError):
+            for segment in reversed(record.segments(source.home / "record")):
+                rows = [row.sample for row in record.rows(segment, source.study, memory(source))]
+                if rows and not self._joins(
+                    rows[-1].date, samples[0].date if samples else source.origin
+                ):
+                    break
+                if len(samples := rows + samples) >= memory(source):
+                    break
+        return samples
+
+    def _joins(self, earlier: datetime, later: datetime) -> bool:
+        return timedelta(0) <= later - earlier <= (self.state.rules.coast + 2) * self._step
+
+
+def _switch(reading: Reading | None) -> bool | None:
+    return None if reading is None or reading.fault else bool(reading.value)

@@ -1,0 +1,162 @@
+"""The plant's tags by their keys and in physical units. What a mode may not write, it cannot."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from math import inf, isfinite, nan
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from dmpc_koopman.live.connections.base import Connection, Reading
+from dmpc_koopman.study.live_tables import Live, is_written
+
+Mode = Literal["shadow", "advise", "control"]
+WRITES: dict[Mode, tuple[str, ...]] = {
+    "shadow": (),
+    "advise": ("heartbeat", "advice"),
+    "control": ("heartbeat", "active", "write"),
+}
+LATE = "it was late"
+_SWITCHES = ("request", "active", "remote")
+
+
+class LinkError(Exception):
+    """The connection has failed, and is closed."""
+
+
+class Command(NamedTuple):
+    """A value to write, and the limits that rounding it to the tag's type must not cross."""
+
+    value: float
+    low: float = -inf
+    high: float = inf
+
+
+def role(key: str) -> str:
+    """Such as "write" for "tags.Heat.write"."""
+    return key.rpartition(".")[2]
+
+
+class Link:
+    """A link that only reads. It keeps no hold on its connection's ``write``.
+
+    Attributes:
+        tags: By their keys below ``live``, such as "request" and "tags.Heat.read".
+        latest: The last reading of each.
+    """
+
+    def __init__(self, connection: Connection, live: Live) -> None:
+        self._open, self._read, self._close = connection.open, connection.read, connection.close
+        self.tags = dict(live.named_tags())
+        self.latest: dict[str, Reading] = {}
+        self.is_open = False
+
+    def read(self, every: bool = False) -> dict[str, Reading]:
+        """Tags that are only written are read once after connecting, for their types."""
+        fresh = every or not self.is_open
+        keys = [key for key in self.tags if fresh or key == "active" or not is_written(key)]
+        with self._closing_on_failure():
+            if not self.is_open:
+                self._open()
+                self.is_open = True
+            readings = self._read([self.tags[key].address for key in keys])
+            found = {key: self._physical(key, raw) for key, raw in zip(keys, readings, strict=True)}
+        self.latest |= found
+        return found
+
+    def close(self) -> None:
+        self.is_open = False
+        with suppress(Exception):
+            self._close()
+
+    def misfit(self, key: str, mode: Mode) -> str:
+        """Why a tag that has been read cannot serve in this mode, with the remedy."""
+        reading = self.latest[key]
+        if not reading.type:
+            return reading.fault
+        if reading.type == "bool" and role(key) not in (*_SWITCHES, "heartbeat", "read"):
+            return "it is a Boolean; name a tag that holds a number"
+        if role(key) in WRITES[mode] and reading.writable is False:
+            return "it is read-only; allow this user to write it, or name another tag"
+        return ""
+
+    def resolution(self, key: str, value: float) -> float:
+        """The step between the values that a tag can hold, near this one."""
+        tag, kind = self.tags[key], self._type(key)
+        raw = abs(value - tag.offset) / abs(tag.scale)
+        return abs(tag.scale) * (raw * float(np.finfo(kind).eps) if kind.kind == "f" else 1)
+
+    def _type(self, key: str) -> Any:
+        return np.dtype(self.latest[key].type or float)
+
+    def _physical(self, key: str, raw: Reading) -> Reading:
+        tag = self.tags[key]
+        value = tag.scale * float(raw.value) + tag.offset
+        fault = raw.fault or ("" if isfinite(value) else f"it reads {value}")
+        return raw._replace(value=nan if fault else value, fault=fault)
+
+    @contextmanager
+    def _closing_on_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:  # a user's driver, or a library, may raise anything
+            self.close()
+            raise LinkError(str(error) or type(error).__name__) from error
+
+
+class WritingLink(Link):
+    def __init__(self, connection: Connection, live: Live, mode: Mode) -> None:
+        super().__init__(connection, live)
+        self._write, self._batches = connection.write, live.connection.startswith("opc")
+        self._allowed = {key for key in self.tags if role(key) in WRITES[mode]}
+
+    def write(
+        self, commands: Mapping[str, Command], in_time: Callable[[], bool] = lambda: True
+    ) -> tuple[dict[str, float], dict[str, str]]:
+        """The values that were taken, and the reasons for those that were not, by key.
+
+        ``in_time`` is asked before each request, of which Modbus needs one for every tag.
+        """
+        if forbidden := commands.keys() - self._allowed:
+            raise PermissionError(f"this mode does not write {', '.join(forbidden)}")
+        raw = {key: self._raw(key, command) for key, command in commands.items()}
+        refused = {
+            key: "its type holds no value within the limits" for key in raw if raw[key] is None
+        }
+        values = {key: value for key, value in raw.items() if value is not None}
+        for batch in [list(values)] if self._batches else [[key] for key in values]:
+            if not in_time():
+                refused |= dict.fromkeys(batch, LATE)
+            elif batch:
+                with self._closing_on_failure():
+                    faults = (
+                        self._write({self.tags[key].address: values[key] for key in batch}) or {}
+                    )
+                refused |= {
+                    k: faults[self.tags[k].address] for k in batch if self.tags[k].address in faults
+                }
+        taken = {key: value for key, value in values.items() if key not in refused}
+        return {k: self.tags[k].scale * v + self.tags[k].offset for k, v in taken.items()}, refused
+
+    def wrapped(self, key: str, count: int) -> int:
+        """A count that starts again at 0 where the tag's type ends, or stops counting in ones."""
+        kind = self._type(key)
+        if kind.kind == "f":
+            return count % 2 ** (np.finfo(kind).nmant + 1)
+        return count % (2 if kind.kind == "b" else np.iinfo(kind).max + 1)
+
+    def _raw(self, key: str, command: Command) -> float | None:
+        """The nearest value of the tag's type that is within the limits."""
+        tag, kind = self.tags[key], self._type(key)
+        wanted = (command.value - tag.offset) / tag.scale
+        if not isfinite(wanted):
+            return None
+        if kind.kind == "f":
+            with np.errstate(over="ignore"):
+                nearest = kind.type(wanted)
+            near = [float(nearest + k * np.spacing(nearest)) for k in (0, -1, 1, -2, 2)]
+        else:
+            least, most = (0, 1) if kind.kind == "b" else (np.iinfo(kind).min, np.iinfo(kind).max)
+            near = [v for v in (round(wanted) + k for k in (0, -1, 1)) if least <= v <= most]
+        within = (v for v in near if command.low <= tag.scale * v + tag.offset <= command.high)
+        return next(filter(isfinite, within), None)

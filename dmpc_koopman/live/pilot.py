@@ -1,0 +1,93 @@
+"""A controller that is kept up to date, and that can change its model without a bump."""
+
+from collections import deque
+from collections.abc import Iterable, Mapping
+from math import ceil
+
+import numpy as np
+
+from dmpc_koopman._common import Array
+from dmpc_koopman.control.controller import Controller
+from dmpc_koopman.control.schedule import at
+from dmpc_koopman.live.connections.base import Reading
+from dmpc_koopman.live.drift import Drift
+from dmpc_koopman.live.link import Command
+from dmpc_koopman.live.measurements import Sample
+from dmpc_koopman.live.schedules import LiveStudy
+from dmpc_koopman.live.targets import Changes, Targets
+from dmpc_koopman.models.model import Model
+from dmpc_koopman.qp.adapter.views import flat
+
+_MEMORY = 300  # samples, through which a new estimator runs before it takes over
+_FADE = 10  # steps, over which a new model's plan replaces the old one's
+
+
+def memory(source: LiveStudy) -> int:
+    """The samples that a new controller needs, with a whole period of each disturbance."""
+    periods = [spec.period or 0 for spec in source.study.disturbances.values()]
+    return max(_MEMORY, 1 + ceil(max(periods, default=0) / source.study.control.sample_time))
+
+
+class Pilot:
+    def __init__(self, source: LiveStudy, model: Model, past: Iterable[Sample]) -> None:
+        self._source, self.recent = source, deque(past, maxlen=memory(source))
+        self.controller = controller = Controller(model, source.study)
+        self.targets = Targets(controller, source.live, source.study)
+        self.drift = Drift(controller.model, source.live.drift)
+        self._fading: deque[dict[str, float]] = deque()
+        for sample in self.recent:
+            y, u, w = sample.arguments(controller)
+            controller.observe(y, u, disturbances=w, time=source.time(sample.date))
+
+    def successor(self, model: Model) -> "Pilot":
+        """One with another model, whose moves begin as this one had planned them."""
+        pilot, plan = Pilot(self._source, model, self.recent), self.controller.mpc.plan
+        pilot.targets.entries = self.targets.entries
+        if plan is not None:
+            rows = plan[np.minimum(1 + np.arange(_FADE), len(plan) - 1)].tolist()
+            inputs = self.controller.model.inputs
+            pilot._fading.extend(dict(zip(inputs, row, strict=True)) for row in rows)
+        return pilot
+
+    def follow(
+        self, readings: Mapping[str, Reading], pins: Mapping[str, float]
+    ) -> dict[str, Changes]:
+        return self.targets.follow(self._source.study, readings, pins)
+
+    def step(self, sample: Sample, plans: bool) -> dict[str, float]:
+        """The planned inputs, or none if the estimator alone is to run."""
+        controller, time = self.controller, self._source.time(sample.date)
+        (y, u, w), preview = sample.arguments(controller), controller.mpc.preview
+        acted = {name: preview.present(name, time) for name in controller.disturbances}
+        acted |= {name: sample.read.get(name, np.nan) for name in controller.inputs}
+        planned = {}
+        if plans:
+            moves = controller.step(y, u, disturbances=w, time=time)
+            planned = dict(zip(controller.inputs, moves.tolist(), strict=True))
+        else:
+            controller.observe(y, u, disturbances=w, time=time)
+        self.recent.append(sample)
+        believed = np.where(
+            np.isin(controller.model.outputs, controller.estimator.skipped), np.nan, y
+        )
+        self.drift.add(
+            np.array([acted[n] for n in controller.model.inputs]), believed, self.estimated
+        )
+        return planned
+
+    @property
+    def estimated(self) -> Array:
+        return self.controller.estimator.model.measure(flat(self.controller.estimator.x0))
+
+    def commands(self, sample: Sample, planned: Mapping[str, float]) -> dict[str, Command]:
+        """The planned inputs with their limits, and after a switch faded in."""
+        share = len(self._fading) / _FADE
+        old, commands = self._fading.popleft() if self._fading else planned, {}
+        for name, value in planned.items():
+            spec, now = self.controller.mpc.preview.specs[name], self._source.time(sample.date)
+            low, high = float(at(spec.min, now)), float(at(spec.max, now))
+            if share and spec.pinned is None:
+                before, reach = sample.before.get(name, value), spec.rate_limit or np.inf
+                value = np.clip(value + share * (old[name] - value), before - reach, before + reach)
+            commands[name] = Command(float(np.clip(value, low, high)), low, high)
+        return commands

@@ -1,0 +1,1 @@
+"""A simulated PLC, against which a live controller can be rehearsed."""

@@ -1,0 +1,164 @@
+"""A PLC with local control and a watchdog, on a simulated plant. It is a ``Connection`` too."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dmpc_koopman._common import Array, suggestion
+from dmpc_koopman.control.conventional.regulator import Regulator
+from dmpc_koopman.control.conventional.tables import Baseline
+from dmpc_koopman.control.problem import Problem
+from dmpc_koopman.control.schedule import at
+from dmpc_koopman.live.connections.base import Reading
+from dmpc_koopman.simulation.plant import Simulation
+
+WATCHDOG = 4  # scans without a heartbeat, after which local control takes over
+_RENEWAL = 1000  # steps for which local control looks up its schedules at once
+
+
+def live_table(study: Problem, prefix: str = "") -> dict[str, Any]:
+    """The tags of this PLC, as a ``[live]`` table names them."""
+    tags = {name: {"read": prefix + name} for name in study.named}
+    for name in study.inputs:
+        tags[name] |= {key: f"{prefix}{name}.{key}" for key in ("write", "remote", "advice")}
+    for name, key, _ in _entries(study):
+        tags[name][key] = f"{prefix}{name}.{key}"
+    return {"tags": tags, **{key: prefix + key for key in ("request", "active", "heartbeat")}}
+
+
+class Plc:
+    """It obeys the controller while ``request`` and ``active`` hold and the heartbeat goes on.
+
+    Attributes:
+        tags: Their values, by name.
+        bad, frozen: Sensors whose quality is bad, and ones that repeat their last value.
+        stuck: Inputs that no longer move.
+        disturbances: What they really do, on the study's clock.
+    """
+
+    def __init__(
+        self, study: Problem, simulation: Simulation, local: Baseline, u: Array, seed: int = 0
+    ) -> None:
+        """``u`` holds the inputs at the start, and then the disturbances."""
+        self.study, self.simulation, self._baseline = study, simulation, local
+        self.tags: dict[str, float] = dict(zip(study.model_inputs, u.tolist(), strict=True))
+        self.tags |= {"request": False, "active": False, "heartbeat": 0}
+        for name in study.inputs:
+            self.tags |= {f"{name}.{key}": self.tags[name] for key in ("write", "advice")}
+            self.tags[f"{name}.remote"] = True
+        self.tags |= {f"{name}.{key}": value for name, key, value in _entries(study)}
+        self.bad: set[str] = set()
+        self.frozen: set[str] = set()
+        self.stuck: set[str] = set()
+        self.disturbances = {
+            n: s.forecast for n, s in study.disturbances.items() if s.forecast is not None
+        }
+        self._random, self._local = np.random.default_rng(seed), iter(list[Regulator]())
+        self._scans = self._silence = 0
+        self._last_beat = 0.0
+        self._measure()
+
+    @property
+    def time(self) -> float:
+        return self._scans * self.study.control.sample_time
+
+    def scan(self) -> None:
+        """Choose the inputs, and let one step pass."""
+        tags, inputs = self.tags, list(self.study.inputs)
+        self._silence = 0 if tags["heartbeat"] != self._last_beat else self._silence + 1
+        self._last_beat = tags["heartbeat"]
+        if self._silence >= WATCHDOG:
+            tags["active"] = False
+        if tags["active"] and tags["request"]:
+            wanted, self._local = [tags[f"{name}.write"] for name in inputs], iter(())
+        else:
+            wanted = self._local_move(np.array([tags[name] for name in inputs])).tolist()
+        for name, value in zip(inputs, wanted, strict=True):
+            if tags[f"{name}.remote"] and name not in self.stuck:
+                tags[name] = float(np.clip(value, *self.study.inputs[name].widest))
+        self.simulation.advance(np.array([tags[name] for name in self.study.model_inputs]))
+        self._scans += 1
+        self._measure()
+
+    def command(self, line: str) -> None:
+        """Do what is typed in a rehearsal."""
+        verb, _, name = line.strip().partition(" ")
+        if verb in ("engage", "release"):
+            self.tags["request"] = verb == "engage"
+        elif verb in ("break", "freeze"):
+            (self.bad if verb == "break" else self.frozen).add(_known(name, self.study.outputs))
+        elif verb == "stick":
+            self.stuck.add(_known(name, self.study.inputs))
+        elif verb == "manual":
+            self.tags[f"{_known(name, self.study.inputs)}.remote"] = False
+        elif verb == "set":
+            tag, _, value = name.rpartition(" ")
+            self.tags[_known(tag or value, self.tags)] = type(self.tags[tag or value])(
+                _number(value)
+            )
+        elif verb == "mend":
+            self.bad, self.frozen, self.stuck = set(), set(), set()
+            self.tags |= {f"{name}.remote": True for name in self.study.inputs}
+        else:
+            raise ValueError(f"{verb!r} is no command; type help")
+
+    def open(self) -> None:
+        pass
+
+    def read(self, addresses: Sequence[str]) -> list[Reading]:
+        return [
+            Reading(self.tags[name], "its quality is bad" * (name in self.bad))
+            for name in addresses
+        ]
+
+    def write(self, values: Mapping[str, float]) -> dict[str, str]:
+        self.tags |= values
+        return {}
+
+    def close(self) -> None:
+        pass
+
+    def _measure(self) -> None:
+        simulation = self.simulation
+        y = simulation.y + simulation.noise * self._random.standard_normal(len(simulation.y))
+        measured = zip(self.study.outputs, y.tolist(), strict=True)
+        self.tags |= {name: value for name, value in measured if name not in self.frozen}
+        self.tags |= {name: float(at(real, self.time)) for name, real in self.disturbances.items()}
+
+    def _local_move(self, u: Array) -> Array:
+        """A new regulator starts from the present inputs, so it takes over without a bump."""
+        if (regulator := next(self._local, None)) is None:
+            regulator = Regulator([self._baseline], self.study, _RENEWAL, self.time)
+            self._local = iter([regulator] * (_RENEWAL - 1))
+        y = [np.nan if name in self.bad else self.tags[name] for name in self.study.outputs]
+        return regulator.step(np.array(y), u)
+
+
+def _entries(study: Problem) -> Iterator[tuple[str, str, float]]:
+    """The limits and setpoints that are plain numbers, for operators to change."""
+    for name, spec in study.signals.items():
+        soft = {
+            key: tiers[0].limit for key in ("soft_min", "soft_max") if (tiers := getattr(spec, key))
+        }
+        for key, value in {
+            "min": spec.min,
+            "max": spec.max,
+            "setpoint": spec.setpoint,
+            **soft,
+        }.items():
+            if isinstance(value, float) and np.isfinite(value):
+                yield name, key, value
+
+
+def _known(name: str, names: Mapping[str, Any]) -> str:
+    if name not in names:
+        raise ValueError(f"{name!r} is not among those that it takes; {suggestion(name, names)}")
+    return name
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError("give a tag and then a number, as in: set u1.max 7") from None

@@ -1,0 +1,147 @@
+"""Modbus TCP: literal registers, and a closed loop against a server on 127.0.0.1."""
+
+import asyncio
+import re
+import socket
+import struct
+from dataclasses import replace
+from threading import Thread
+
+import pytest
+from live_rig import WatchedPlc, rig, study_text, written
+from pymodbus.constants import ExcCodes
+from pymodbus.server import ModbusTcpServer
+from pymodbus.simulator import DataType, SimData, SimDevice
+
+import dmpc_koopman as dk
+from dmpc_koopman.live.check import check
+from dmpc_koopman.live.connections.modbus import Place, _blocks
+from dmpc_koopman.live.service import study_now
+from dmpc_koopman.models.scaler import Scaler
+
+# name: first register, format, scale. The floats have their low word first.
+MAP = {
+    "request": (0, "H", 1),
+    "active": (1, "H", 1),
+    "heartbeat": (2, "h", 1),
+    "Fan.remote": (3, "H", 1),
+    "Outside": (4, "h", 0.1),
+    "Heat": (5, "H", 0.25),
+    "Heat.write": (6, "H", 0.25),
+    **{
+        name: (10 + 2 * i, "f", 1)
+        for i, name in enumerate(
+            ["Temp", "Temp.soft_min", "Fan", "Fan.write", "Heat.advice", "Heat.min", "Heat.max"]
+        )
+    },
+}
+
+
+class Device:
+    """The PLC's tags as holding registers."""
+
+    def __init__(self, plc):
+        self.plc, self.locked, self.server = plc, None, None
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            self.port = probe.getsockname()[1]
+        self.scan, self.command, self.loop = plc.scan, plc.command, asyncio.new_event_loop()
+        Thread(target=self.loop.run_forever, daemon=True).start()
+
+    async def access(self, code, first, address, count, registers, values):
+        for name, (start, form, scale) in MAP.items():
+            if values and start == address:
+                if name == self.locked:
+                    return ExcCodes.ILLEGAL_VALUE
+                self.plc.tags[name] = (
+                    scale * struct.unpack(f"<{form}", struct.pack(f"<{count}H", *values))[0]
+                )
+            raw = self.plc.tags[name] / scale
+            data = struct.pack(f"<{form}", raw if form == "f" else round(raw))
+            registers[start : start + len(data) // 2] = struct.unpack(f"<{len(data) // 2}H", data)
+        return None
+
+    def listen(self, wanted):
+        async def switch():
+            if self.server:
+                await self.server.shutdown()
+            device = SimDevice(1, SimData(0, 24, 0, DataType.REGISTERS), action=self.access)
+            self.server = (
+                ModbusTcpServer(device, address=("127.0.0.1", self.port)) if wanted else None
+            )
+            if wanted:
+                await self.server.serve_forever(background=True)
+
+        asyncio.run_coroutine_threadsafe(switch(), self.loop).result()
+
+    def text(self):
+        def tag(match):
+            start, form, scale = MAP[match[1]]
+            kind = {"H": "uint16", "h": "int16", "f": "float32"}[form]
+            return f'{{ address = "holding:{start}:{kind}", scale = {scale} }}'
+
+        connection = f'connection = "modbus://127.0.0.1:{self.port}"\nword_order = "little"'
+        return re.sub(r'"@([\w.]+)"', tag, study_text(connection, "@"))
+
+
+@pytest.fixture
+def device(tmp_path):
+    device = Device(WatchedPlc(dk.load_study(written(tmp_path))))
+    device.listen(True)
+    yield device
+    device.listen(False)
+
+
+@pytest.mark.parametrize(
+    ("tag", "registers", "value"),
+    [
+        ("float32", [0x42F6, 0xE979], 123.456),
+        ("float32:cdab", [0xE979, 0x42F6], 123.456),
+        ("float32:badc", [0xF642, 0x79E9], 123.456),
+        ("float32:dcba", [0x79E9, 0xF642], 123.456),
+        ("float64", [0x3FF8, 0, 0, 0], 1.5),
+        ("int16", [0xFFFE], -2),
+        ("uint16", [0xFFFE], 65534),
+        ("int32:cdab", [0xFFFE, 0xFFFF], -2),
+        ("uint32", [1, 2], 65538),
+    ],
+)
+def test_types_and_orders(tag, registers, value):
+    place = Place.of(f"holding:0:{tag}", "big")
+    assert (place.decoded(registers), place.encoded(value)) == (pytest.approx(value), registers)
+
+
+def test_no_request_spans_a_gap_or_more_than_125_registers():
+    places = [Place.of(f"holding:{start}:float32", "big") for start in [*range(0, 140, 2), 142]]
+    assert [(b[0].start, b[-1].stop) for b in _blocks(places)] == [(0, 124), (124, 140), (142, 144)]
+
+
+def test_a_closed_loop_through_a_half_failed_write_and_a_restart(tmp_path, device):
+    with rig(tmp_path, device.text(), plc=device.plc, server=device) as live:
+        assert live.engage(40).plc.tags["Heat"] == pytest.approx(52, abs=0.5) and not live.alarms
+        assert live.do("set Heat.max 60.2").do("set Temp.soft_min 80", 5).plc.tags["Heat"] == 60
+        live.loop._actuation._beats = 32766
+        assert live.run(3).plc.tags["heartbeat"] == 1
+
+        device.locked = "Fan.write"
+        assert (
+            "Fan was not taken (Modbus exception 3, illegal value)" in live.run(3).loop.state.reason
+        )
+        device.locked = None
+        live.engage()
+        device.listen(True)
+        assert "the link failed" in live.run(3).loop.state.reason and not live.plc.tags["active"]
+        live.engage()
+
+
+def test_a_check_finds_a_wrong_address_and_a_wrong_word_order(tmp_path, device):
+    model = dk.load_model(tmp_path / "model.npz")
+    logged = replace(model, output_scaler=Scaler([0], [1], [44], [48]))
+    device.plc.tags["Temp"] = 123.456
+    wrong = (
+        device.text().replace("holding:22:", "holding:24:").replace("10:float32", "10:float32:abcd")
+    )
+    faults = {t.key: t.fault for t in check(study_now(written(tmp_path, wrong, logged))) if t.fault}
+    assert list(faults) == ["tags.Temp.read", "tags.Heat.max"]
+    assert "word order" in faults["tags.Temp.read"] and "count from 0" in faults["tags.Heat.max"]
+    with pytest.raises(ValueError, match=r"tags\.Heat\.max: it overlaps holding:20:float32"):
+        check(study_now(written(tmp_path, device.text().replace("holding:22:", "holding:21:"))))

@@ -1,0 +1,118 @@
+"""The record, and what is made of it: replays, restarts, the drift alarm, refits and switches."""
+
+import numpy as np
+import pytest
+from live_rig import oven_model, rig, study_text
+from typer.testing import CliRunner
+
+import dmpc_koopman as dk
+from dmpc_koopman.cli import app
+from dmpc_koopman.live import record
+from dmpc_koopman.live.replay import replay
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::dmpc_koopman.LogWarning", "ignore::dmpc_koopman.ModelWarning"
+)
+INPUTS = ["Heat", "Fan", "Outside"]
+
+
+def command(*arguments):
+    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    return result.exit_code, result.stdout
+
+
+def operate(live, cycles, random):
+    """Operators move the limit and the fan, and the weather changes."""
+    for _ in range(cycles // 10):
+        live.plc.tags |= {"Fan.remote": False, "Outside": random.uniform(19, 23)}
+        live.run(meanwhile={"Fan": random.uniform(0.1, 0.7)})
+        live.do(f"set Temp.soft_min {random.uniform(45, 48)}", 9)
+
+
+def logs(live):
+    paths = sorted((live.loop.source.home / "record").glob("*.csv"))
+    return [dk.read_log(path, INPUTS, ["Temp"]) for path in paths]
+
+
+def test_the_record_is_a_log_that_the_true_model_fits(tmp_path):
+    with rig(tmp_path) as live:
+        operate(live.engage(), 100, np.random.default_rng(0))
+        live.do("break Temp", 2).do("mend", 5)
+    (log,) = logs(live)
+    assert (len(log), log.sample_time, log.units["Temp"]) == (110, 1, "°C")
+    assert log.start.timestamp() == live.clock.epoch
+    errors = log.y[1:100, 0] - 0.8 * log.y[:99, 0] - log.u[:99] @ [0.1, -2, 0.2]
+    assert errors.std() < 0.04 and dk.score(oven_model(), log).mae < 0.05
+    told = [event["event"] for event in record.events(live.segments[0])]
+    assert {"start", "engaged", "entry", "alarm", "cleared", "stop"} <= set(told)
+
+
+def test_the_record_stays_within_its_bound_and_each_segment_replays(tmp_path):
+    with rig(tmp_path, study_text(more="page = false\nrecord_megabytes = 0.15")) as live:
+        random, folder = np.random.default_rng(1), live.engage().loop.source.home / "record"
+        for _ in range(8):
+            operate(live, 50, random)
+            assert sum(path.stat().st_size for path in folder.iterdir()) <= 150_000
+    assert not live.segments[0].name.startswith("000001")
+    code, said = command("replay", tmp_path / "study.toml", *sorted(folder.glob("*.csv"))[:2])
+    assert (code, said.count("moves, the same")) == (0, 2)
+    other = dk.load_study(tmp_path / "study.toml")
+    other.inputs["Heat"] = other.inputs["Heat"].model_copy(update={"move_cost": 1.0})
+    assert replay(live.segments[1], other).first_different
+
+
+def test_a_quick_restart_keeps_the_estimate_and_stays_off(tmp_path):
+    with rig(tmp_path, model=oven_model(gain=1.4)) as live:
+        before = live.engage(60).loop.row.planned["Heat"]
+        with pytest.raises(ValueError, match="another live controller"), rig(tmp_path):
+            pass
+    live.clock.sleep(1)
+    with rig(tmp_path, plc=live.plc, clock=live.clock) as again:
+        assert again.run().loop.row.planned["Heat"] == pytest.approx(before, abs=1)
+        assert not again.loop.state.engaged
+    assert replay(again.segments[-1], again.loop.source.study).first_different is None
+
+
+def test_drift_raises_an_alarm_that_a_refit_and_a_switch_clear_without_a_bump(tmp_path):
+    random, study = np.random.default_rng(2), tmp_path / "study.toml"
+    model = oven_model().noting(expected_error={"seconds": 20, "rmse": [0.05]})
+    with rig(tmp_path, model=model) as live:
+        operate(live.engage(), 150, random)
+        assert "drifted" not in live.alarms
+        live.plc.simulation.gain = 0.85
+        operate(live, 330, random)
+        assert "the model has drifted: its error in Temp" in live.alarms
+
+        code, said = command(
+            "refit", study, "--kind", "pem", "--last", "5 min", "-o", tmp_path / "new.npz"
+        )
+        assert (code, "Switch to it" in said) == (0, True)
+        gain = dk.step_responses(dk.load_model(tmp_path / "new.npz")).gain.value[0, 0]
+        assert gain == pytest.approx(0.425, rel=0.03)
+        for arguments, kind in (([tmp_path / "new.npz"], "pem"), (["--back"], model.kind)):
+            heat = live.run(30).plc.tags["Heat"]
+            live.plc.moves()
+            assert command("switch", study, *arguments)[0] == 0
+            moves = [value for _, value in live.run(15).plc.moves()]
+            assert moves == pytest.approx([heat] * 15, abs=1) and "drifted" not in live.alarms
+            assert (live.loop.pilot.controller.model.kind == model.kind) == (kind == model.kind)
+    assert replay(live.segments[1], live.loop.source.study).first_different is None
+
+
+def test_a_quiet_record_is_no_reason_to_switch(tmp_path):
+    with rig(tmp_path) as live:
+        live.plc.simulation.gain = 0.85
+        operate(live.engage(), 200, np.random.default_rng(3))
+        live.run(100)
+    said = command("refit", tmp_path / "study.toml", "--kind", "pem", "-o", tmp_path / "new.npz")[1]
+    assert "Keep the model in use" in said and "Fan hardly moves" in said
+
+
+def test_only_the_switch_command_changes_a_running_model(tmp_path):
+    with rig(tmp_path) as live:
+        controller = live.run().loop.pilot.controller
+        oven_model(gain=2.0).save(tmp_path / "model.npz")
+        assert live.run(2).loop.pilot.controller is controller
+        dk.build_model([[0.5]], [[1.0]], C=[[1.0]], sample_time=1).save(tmp_path / "other.npz")
+        with pytest.raises(ValueError, match="not among the model's inputs"):
+            command("switch", tmp_path / "study.toml", tmp_path / "other.npz")
