@@ -15,6 +15,8 @@ BENCHMARKS = (
     "verdict",
     "bsm1",
     "nonlinear",
+    "live",
+    "fouling",
     "big_logs",
     "export",
     "demo",

@@ -28,11 +28,8 @@ class Actuation:
 
     def begin(self, read: Mapping[str, float]) -> dict[str, str]:
         """Compare the read-backs with the last moves, and return the alarms."""
-        off = [
-            n
-            for n, value in self.sent.items()
-            if abs(read.get(n, value) - value) > self._tolerance(n)
-        ]
+        gaps = {name: abs(read[name] - sent) for name, sent in self.sent.items() if name in read}
+        off = [name for name, gap in gaps.items() if gap > self._tolerance(name)]
         self._lagging = {name: self._lagging.get(name, 0) + 1 for name in off}
         alarms = {
             name: f"{name} does not follow: it reads {read[name]:.4g}, not {self.sent[name]:.4g}"

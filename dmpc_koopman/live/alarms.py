@@ -49,6 +49,10 @@ class Journal:
                 self.tell("alarm", text)
             self.alarms[key] = Note(self.alarms.get(key, self).date, text)
 
+    def alarm(self, group: str, text: str) -> None:
+        """For a group of one alarm, which an empty text clears."""
+        self.stand(group, {"": text})
+
     def take(self) -> list[dict[str, Any]]:
         """The events since the last call."""
         events, self._unrecorded = self._unrecorded, []

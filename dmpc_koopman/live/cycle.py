@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from datetime import datetime, timedelta
+from datetime import timedelta
 from time import perf_counter
 
-from dmpc_koopman.live import record, switching
+from dmpc_koopman.live import switching
 from dmpc_koopman.live.actuation import Actuation
 from dmpc_koopman.live.alarms import Journal
 from dmpc_koopman.live.clock import Clock, Tick
@@ -13,11 +13,13 @@ from dmpc_koopman.live.connections.base import Reading
 from dmpc_koopman.live.engagement import Engagement, Rules, Seen
 from dmpc_koopman.live.link import Command, Link, LinkError, Mode, WritingLink
 from dmpc_koopman.live.measurements import Measurements, Sample
-from dmpc_koopman.live.pilot import Pilot, memory
+from dmpc_koopman.live.pilot import Pilot
 from dmpc_koopman.live.record import Record, Row
+from dmpc_koopman.live.restart import samples_before
 from dmpc_koopman.live.schedules import LiveStudy
 from dmpc_koopman.live.totals import Totals
 from dmpc_koopman.models.model import Model
+from dmpc_koopman.qp.solution import Status
 
 _COAST = 5  # steps, unless the study says
 
@@ -38,7 +40,7 @@ class Loop:
         coast = _COAST if live.coast is None else int(live.coast / study.control.sample_time + 1e-9)
         self.state = Engagement(Rules(coast, live.failures))
         self.journal, self.totals = Journal(source.origin), Totals()
-        self.pilot = Pilot(source, model, self._before_restart())
+        self.pilot = Pilot(source, model, samples_before(source, coast))
         self._measurements = Measurements(live, study, self.pilot.controller)
         self._actuation = Actuation(link, live, study) if isinstance(link, WritingLink) else None
         self._record = Record(folder, study, source.origin, live.record_megabytes)
@@ -161,7 +163,7 @@ class Loop:
             self.state = self.state.trip(f"the link failed: {error}")
             return str(error)
         self.totals.late += late
-        self.journal.stand("late", {"": "the cycle was late, so its move was dropped" * late})
+        self.journal.alarm("late", "the cycle was late, so its move was dropped" if late else "")
         self.journal.stand(
             "write", {k: f"{k} refuses its value ({why})" for k, why in actuation.refused.items()}
         )
@@ -175,20 +177,11 @@ class Loop:
         return actuation.move(commands, in_time) or actuation.show(True)
 
     def _report(self, before: Engagement, link_fault: str, faults: Mapping[str, str]) -> None:
-        journal, state, controller = self.journal, self.state, self.pilot.controller
-        journal.stand("link", {"": link_fault and f"the link has failed: {link_fault}"})
+        journal, state = self.journal, self.state
+        journal.alarm("link", link_fault and f"the link has failed: {link_fault}")
         if not link_fault:
             journal.stand("reading", {n: f"{n} is missing: {why}" for n, why in faults.items()})
-            status = controller.status
-            troubled = status and status.outcome in ("relaxed", "fallback")
-            journal.stand(
-                "plan",
-                {
-                    "": f"the plan is a {status.outcome} one: {status.detail}"
-                    if status and troubled
-                    else ""
-                },
-            )
+            journal.alarm("plan", _trouble(self.pilot.controller.status))
         journal.stand("drift", self.pilot.drift.alarms())
         if state.engaged != before.engaged or (state.tripped and state.reason != before.reason):
             event = "engaged" if state.engaged else "trip" if state.tripped else "released"
@@ -200,39 +193,28 @@ class Loop:
         source, journal, switched = self.source, self.journal, False
         try:
             for path in source.refresh():
-                journal.stand("file", {})
+                journal.alarm("file", "")
                 journal.tell("schedule", f"{path.name} was read again")
         except ValueError as error:
-            journal.stand("file", {"": f"the old schedules stay: {error}"})
+            journal.alarm("file", f"the old schedules stay: {error}")
         journal.stand("schedule", {line: line for line in source.uncovered(source.time(tick.date))})
         try:
             if model := switching.requested(source):
                 self.pilot, switched = self.pilot.successor(model), True
                 self._measurements.use(self.pilot.controller)
-                journal.stand("switch", {})
+                journal.alarm("switch", "")
                 journal.tell("switch", f"the model is now {self.pilot.controller.model!r}")
         except (ValueError, OSError) as error:
-            journal.stand("switch", {"": f"the model was not switched: {error}"})
+            journal.alarm("switch", f"the model was not switched: {error}")
         self._record.renew(self.pilot.controller, tick.date, now=switched)
-        journal.stand("record", {"": self._record.fault})
-
-    def _before_restart(self) -> list[Sample]:
-        """The end of the record, if the estimator can coast from there to now."""
-        source, samples = self.source, list[Sample]()
-        with suppress(OSError, ValueError):
-            for segment in reversed(record.segments(source.home / "record")):
-                rows = [row.sample for row in record.rows(segment, source.study, memory(source))]
-                if rows and not self._joins(
-                    rows[-1].date, samples[0].date if samples else source.origin
-                ):
-                    break
-                if len(samples := rows + samples) >= memory(source):
-                    break
-        return samples
-
-    def _joins(self, earlier: datetime, later: datetime) -> bool:
-        return timedelta(0) <= later - earlier <= (self.state.rules.coast + 2) * self._step
+        journal.alarm("record", self._record.fault)
 
 
 def _switch(reading: Reading | None) -> bool | None:
     return None if reading is None or reading.fault else bool(reading.value)
+
+
+def _trouble(status: Status | None) -> str:
+    if status and status.outcome in ("relaxed", "fallback"):
+        return f"the plan is a {status.outcome} one: {status.detail}"
+    return ""
