@@ -2,7 +2,8 @@
 
 The live controller runs against the simulated PLC. Every two hours or so, operators ask for another
 feed flow, and move the hot water pump's upper limit. After the fouled week, the model is refitted
-on the last day. Both models then control the fouled plant, beside a perfect model of it.
+on the last day. Both models then control the fouled plant, beside a perfect model of it: through
+another such day, and through the demo's cold start and pump fault.
 """
 
 import logging
@@ -30,6 +31,7 @@ from dmpc_koopman.simulation.plant import Plant, Simulation
 from dmpc_koopman.study.live_tables import Live
 
 STEP, HOUR, HOURS, LOSS = 30, 120, 168, 0.3
+FEED, PUMP = (5.8, 7.4), (4, 11.5)
 
 
 def study_text() -> str:
@@ -64,9 +66,9 @@ def week(folder: Path, model: dk.Model, loss: float, seed: int) -> tuple[LiveStu
             plc.simulation = Simulation(plant, plant.inputs, plant.outputs, STEP, np.zeros(3))
             for k, tick in zip(range(HOUR), beats, strict=False):
                 if random.random() < 1 / (2 * HOUR):
-                    plc.tags["u1.max"] = plc.tags["u1.min"] = random.uniform(5.8, 7.4)
+                    plc.tags["u1.max"] = plc.tags["u1.min"] = random.uniform(*FEED)
                 if random.random() < 1 / (2 * HOUR):
-                    plc.tags["u2.max"] = random.uniform(4, 11.5)
+                    plc.tags["u2.max"] = random.uniform(*PUMP)
                 plc.tags["request"] = bool(hour or k > 1)
                 controller.cycle(tick)
                 plc.scan()
@@ -81,6 +83,29 @@ def week(folder: Path, model: dk.Model, loss: float, seed: int) -> tuple[LiveStu
         first_alarm or "none",
         verdict(bool(first_alarm) == bool(loss)),
     ]
+
+
+def next_day(study: dk.Study, seed: int) -> dk.Study:
+    """Other changes by the operators, which every controller now sees coming."""
+    random, times = np.random.default_rng([seed, 1]), 7200.0 * np.arange(12)
+    feed, pump = (
+        dk.Schedule(times=times.tolist(), values=random.uniform(*span, len(times)).tolist())
+        for span in (FEED, PUMP)
+    )
+    inputs = study.inputs | {
+        "u1": changed(study.inputs["u1"], "", min=feed, max=feed),
+        "u2": changed(study.inputs["u2"], "", max=pump),
+    }
+    start = {"T1": 73, "T2": 92, "T3": 73.3}
+    day = changed(study, "scenario", steps=24 * HOUR, faults=(), initial_outputs=start)
+    return changed(day, "", inputs=inputs)
+
+
+def costs(study: dk.Study, old: dk.Model, new: dk.Model) -> list[float]:
+    plant = fouled(LOSS)
+    controllers = (PerfectController(plant, study), *(dk.Controller(m, study) for m in (old, new)))
+    perfect, before, after = (loop(each, plant, study, old).total for each in controllers)
+    return [perfect, before, after, 100 * (before - after) / (before - perfect)]
 
 
 def main() -> None:
@@ -98,18 +123,13 @@ def main() -> None:
             ["Loss, %", "In control, %", "Largest error ratio", "First alarm, h", ""],
             [clean, dirty],
         )
-        found = refit(source, old, "auto", 24 * 3600, False)
+        found = refit(source, old, None, 24 * 3600, False)
     print(f"\nThe refit says: {'; '.join(found.objections) or 'switch'}")
-    plant = fouled(LOSS)
-    controllers = (
-        PerfectController(plant, study),
-        *(dk.Controller(m, study) for m in (old, found.model)),
-    )
-    perfect, before, after = (loop(each, plant, study, old).total for each in controllers)
-    removed = (before - after) / (before - perfect)
+    print("Its gains:", found.model.info.get("adjusted_gains"))
+    scenarios = {"The next day": next_day(study, seed), "Cold start and fault": study}
     table(
-        ["Perfect model", "Old model", "Refitted", "Excess removed, %", "≥ 50"],
-        [[perfect, before, after, 100 * removed, verdict(removed >= 0.5)]],
+        ["Cost", "Perfect model", "Old model", "Refitted", "Excess removed, % (target 50)"],
+        ([name, *costs(each, old, found.model)] for name, each in scenarios.items()),
     )
 
 

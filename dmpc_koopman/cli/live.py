@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable
 from datetime import UTC, timedelta
 from enum import StrEnum
+from math import isfinite
 from pathlib import Path
 from threading import Thread
 from typing import Annotated, Any
@@ -20,8 +21,10 @@ Type a command, and watch the page:
   engage, release    turn the operator's switch on or off
   break {y}, freeze {y}
                      give a sensor a bad quality, or make it repeat its value
-  stick {u}, manual {u}
-                     jam an input, or take it out of remote
+  stick {u} {low:g}
+                     jam an input at that value, or where it is if you give none
+  manual {u}
+                     take an input out of remote
   set {u}.max 5
                      enter a limit or a setpoint
   cut                take the PLC off the network
@@ -85,7 +88,9 @@ def rehearse(
             path, (out or Path("results", f"{path.stem}-rehearsal")).resolve(), report
         )
     problem, stopped = stage.plc.study, _stop_on_signals()
-    usage = _REHEARSAL_HELP.format(y=next(iter(problem.outputs)), u=next(iter(problem.inputs)))
+    u, y = next(iter(problem.inputs)), next(iter(problem.outputs))
+    low = problem.inputs[u].widest[0]
+    usage = _REHEARSAL_HELP.format(u=u, y=y, low=low if isfinite(low) else 0)
     print(f"A simulated PLC is at {stage.server.url}.\n{usage}", flush=True)
 
     def listen() -> None:
@@ -157,7 +162,13 @@ def refit(
         str | None,
         typer.Option(help='The period of the record, such as "2 d". Default: 8,000 cycles.'),
     ] = None,
-    kind: Annotated[str, typer.Option(help="As for identify.")] = "auto",
+    kind: Annotated[
+        str | None,
+        typer.Option(
+            help="As for identify, or adjust, which gives the model in use new gains. "
+            "Default: adjust if the record is narrow, and otherwise auto."
+        ),
+    ] = None,
     out: Annotated[Path, typer.Option("--out", "-o", help="The new model.")] = Path("refit.npz"),
     json: shared.Json = False,
 ) -> None:
@@ -177,6 +188,9 @@ def refit(
         shared.print_json({"file": str(out), "switch": not found.objections, **facts})
         return
     print(f"Saved {found.model!r} as {out}.")
+    if gains := found.model.info.get("adjusted_gains"):
+        changes = ", ".join(f"{name} {100 * (gain - 1):+.0f} %" for name, gain in gains.items())
+        print(f"It is the model in use, with these changes in the inputs' effects: {changes}.")
     print(f"It was fitted to {found.trained} cycles. The RMSE on the {found.tested} after them:")
     shared.print_table(
         ["Output", "Free run: old", "new", "Over the horizon: old", "new"],

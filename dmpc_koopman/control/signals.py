@@ -69,6 +69,12 @@ class Signal(Named):
         """The hard limits where a schedule leaves the most room."""
         return min(every_value(self.min)), max(every_value(self.max))
 
+    def stated(self) -> dict[str, float | Schedule]:
+        """The limits and the setpoint that it has. Of soft limits, the first tier's."""
+        soft = {side: tiers[0].limit for side in SIDES if (tiers := getattr(self, side))}
+        every = {"min": self.min, "max": self.max, "setpoint": self.setpoint, **soft}
+        return {k: v for k, v in every.items() if v is not None and v not in (-inf, inf)}
+
     def hinges(self) -> Iterator[Hinge]:
         for side, sign in SIDES.items():
             reached = 0.0

@@ -79,19 +79,23 @@ def window_length(model: Model) -> int:
     return int(np.clip(np.log(_MOST_GROWTH) / growth, 2, _WINDOW))
 
 
-def window_error(model: Model, logs: Sequence[Log], steps: int) -> Array:
-    """Each output's RMSE in free runs of this many steps, spread over the logs."""
+def windows(model: Model, logs: Sequence[Log], steps: int) -> list[Log]:
+    """Stretches of at most this many steps, spread over the logs, to run freely through."""
     seen = [_as_seen_by(model, log) for log in logs]
     stride = max(steps // 2, sum(map(len, seen)) // _MOST_WINDOWS)
-    windows = [
+    found = [
         log[start : min(start + steps, rows.stop)]
         for log in seen
         for rows in stretches(log)
         for start in range(rows.start, max(rows.stop - steps, rows.start) + 1, stride)
     ]
-    windows = [window for window in windows if np.isfinite(window.y).any(axis=0).all()]
-    if not windows:
+    return [window for window in found if np.isfinite(window.y).any(axis=0).all()]
+
+
+def window_error(model: Model, logs: Sequence[Log], steps: int) -> Array:
+    """Each output's RMSE in free runs through those windows."""
+    if not (runs := windows(model, logs, steps)):
         return np.full(len(model.outputs), np.nan)
     with np.errstate(all="ignore"):
-        predicted = [model.simulate(window.u, bridged(window.y)[0]) for window in windows]
-    return Score.of(model.outputs, np.vstack(predicted), np.vstack([w.y for w in windows])).rmse
+        predicted = [model.simulate(run.u, bridged(run.y)[0]) for run in runs]
+    return Score.of(model.outputs, np.vstack(predicted), np.vstack([run.y for run in runs])).rmse

@@ -124,9 +124,8 @@ class Loop:
         entries = dict(self.pilot.targets.entries)
         for name, changes in self.pilot.follow(readings, pins).items():
             self.journal.note("update", signal=name, changes=changes)
-        for name, now in self.pilot.targets.entries.items():
-            for key in (key for key in now if now[key] != entries[name].get(key)):
-                self.journal.tell("entry", f"{key} of {name} is {now[key]:g}")
+        for text in self.pilot.targets.news(entries):
+            self.journal.tell("entry", text)
         if readings:
             self.journal.stand(
                 "entry", {n: f"{n}: {why}" for n, why in self.pilot.targets.refusals.items()}

@@ -8,7 +8,9 @@ from dmpc_koopman._common import Array
 from dmpc_koopman.identify.scoring import window_length
 from dmpc_koopman.models.model import Model
 
-_WINDOWS = 5  # of which the median counts, so that one upset raises no alarm
+# A model's error depends on the operating point, so it has to stay high for many windows to count
+# as drift. One that is several times higher still counts after a few.
+_MANY, _FEW, _GROSS = 20, 5, 3.0
 _FLOOR = 0.01  # of an output's standard deviation, below which no error is worth an alarm
 _ALL_CLEAR = 0.7  # of the ratio that raises the alarm
 
@@ -20,7 +22,7 @@ class Drift:
     record its validation error is compared with its own first windows.
 
     Attributes:
-        ratios: For each output, its RMSE over the expected one. NaN until both are known.
+        ratios: For each output, the lasting part of its RMSE over the expected one.
     """
 
     def __init__(self, model: Model, limit: float) -> None:
@@ -28,7 +30,7 @@ class Drift:
         noted = model.info.get("expected_error", {})
         self._length = round(noted.get("seconds", 0) / model.sample_time) or window_length(model)
         self._expected = np.array(noted.get("rmse", [None] * size), dtype=float)
-        self._recent: deque[Array] = deque(maxlen=_WINDOWS)
+        self._recent: deque[Array] = deque(maxlen=_MANY)
         self._errors: list[Array] = []
         self._state: Array | None = None
         self.ratios, self._alarms = np.full(size, np.nan), np.zeros(size, dtype=bool)
@@ -63,11 +65,12 @@ class Drift:
             self._recent.append(
                 np.sqrt(np.nansum(squares, axis=0) / (~np.isnan(squares)).sum(axis=0))
             )
-        if len(self._recent) < _WINDOWS:
+        if len(self._recent) < _FEW:
             return
-        usual = np.median(self._recent, axis=0)
-        self._expected = np.where(
-            np.isnan(self._expected), np.max(self._recent, axis=0), self._expected
-        )
-        self.ratios = usual / np.maximum(self._expected, _FLOOR * self._model.output_scaler.scale)
+        recent = np.array(self._recent)
+        self._expected = np.where(np.isnan(self._expected), recent.max(axis=0), self._expected)
+        ratios = recent / np.maximum(self._expected, _FLOOR * self._model.output_scaler.scale)
+        latest = np.median(ratios[-_FEW:], axis=0)
+        lasting = np.quantile(ratios, 0.25, axis=0) if len(ratios) == _MANY else 0
+        self.ratios = np.where(latest > _GROSS * self._limit, latest, np.minimum(lasting, latest))
         self._alarms = self.ratios > self._limit * np.where(self._alarms, _ALL_CLEAR, 1)

@@ -1,7 +1,8 @@
 """What the controller is asked for now: the study, the operators' entries, and the pins."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
+from math import isclose
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,16 @@ class Targets:
                 if changes := self._update(name, entered, pins.get(name)):
                     updates[name] = changes
         return updates
+
+    def news(self, before: Mapping[str, Mapping[str, float]]) -> Iterator[str]:
+        """The entries that differ from ``before``, or at first from the study."""
+        for name, spec in self._study.signals.items():
+            known = spec.stated() | {"price": spec.price, **before[name]}
+            for key, value in self.entries[name].items():
+                if not (
+                    isinstance(old := known.get(key), float) and isclose(value, old, rel_tol=1e-6)
+                ):
+                    yield f"{key} of {name} is {value:g}"
 
     def _update(self, name: str, entered: Mapping[str, Reading], pin: float | None) -> Changes:
         """An entry that is refused leaves the one before it in force."""

@@ -81,7 +81,7 @@ class Live(Table):
     timeout: Seconds = Field(3.0, gt=0)
     coast: Seconds | None = Field(None, ge=0)  # by default five steps
     failures: int = Field(3, ge=1)  # in a row, after which it trips
-    drift: _Patience = 3.0  # times the error in validation
+    drift: _Patience = 2.0  # times the error in validation
     timezone: str | None = None
     folder: File | None = None
     record_megabytes: float = Field(1000.0, ge=0.1)

@@ -161,6 +161,7 @@ def test_an_input_in_manual_is_planned_around_even_beyond_its_limits(live):
 def test_a_read_back_that_does_not_follow_raises_an_alarm(live):
     assert "Heat does not follow" in live.do("stick Heat").do("set Temp.soft_min 50", 5).alarms
     assert not live.do("mend", 3).alarms
+    assert "it reads 12," in live.do("stick Heat 12", 5).alarms
 
 
 def test_operators_narrow_limits_within_the_study_and_bad_entries_are_refused(live):

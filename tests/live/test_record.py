@@ -1,5 +1,7 @@
 """The record, and what is made of it: replays, restarts, the drift alarm, refits and switches."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from live_rig import oven_model, rig, study_text
@@ -8,6 +10,7 @@ from typer.testing import CliRunner
 import dmpc_koopman as dk
 from dmpc_koopman.cli import app
 from dmpc_koopman.live import record
+from dmpc_koopman.live.drift import Drift
 from dmpc_koopman.live.replay import replay
 
 pytestmark = pytest.mark.filterwarnings(
@@ -106,6 +109,30 @@ def test_a_quiet_record_is_no_reason_to_switch(tmp_path):
         live.run(100)
     said = command("refit", tmp_path / "study.toml", "--kind", "pem", "-o", tmp_path / "new.npz")[1]
     assert "Keep the model in use" in said and "Fan hardly moves" in said
+
+
+def test_a_narrow_record_adjusts_the_model_and_is_no_basis_for_a_new_one(tmp_path):
+    wide = replace(oven_model().input_scaler, low=[0, 0, 0], high=[100, 0.7, 30])
+    with rig(tmp_path, model=replace(oven_model(), input_scaler=wide)) as live:
+        live.plc.simulation.gain = 0.85
+        operate(live.engage(), 300, np.random.default_rng(3))
+    arguments = ["refit", tmp_path / "study.toml", "-o", tmp_path / "new.npz"]
+    said = command(*arguments)[1]
+    assert "Switch to it" in said and "Heat -15 %" in said
+    assert "of Heat's old range" in command(*arguments, "--kind", "n4sid")[1]
+
+
+@pytest.mark.parametrize(
+    ("errors", "alarm"),
+    [([4] * 9 + [1] * 20, False), ([1] * 5 + [2.5] * 16, True), ([1] * 5 + [7] * 3, True)],
+)
+def test_drift_is_an_error_that_lasts_or_is_gross(errors, alarm):
+    still = dk.build_model([[0.0]], [[0.0]], C=[[1.0]], sample_time=1)
+    drift, raised = Drift(still.noting(expected_error={"seconds": 4, "rmse": [1]}), 2), False
+    for error in np.repeat(errors, 5):
+        drift.add(np.zeros(1), np.array([error], dtype=float), np.zeros(1))
+        raised |= bool(drift.alarms())
+    assert raised == alarm
 
 
 def test_only_the_switch_command_changes_a_running_model(tmp_path):

@@ -124,7 +124,7 @@ function draw(state) {
   const share = Math.floor((100 * totals.engaged) / (totals.cycles + totals.missed));
   byId("figures").replaceChildren(...[
     ["Time in control", `${duration(totals.engaged * step)} (${share} %)`],
-    ["Running cost", `${number((totals.latest_cost * 3600) / step, 3)} ${currency}/h`],
+    ["Running cost", totals.latest_cost === null ? "unknown" : `${number((totals.latest_cost * 3600) / step, 3)} ${currency}/h`],
     ["Cost since the start", `${number(totals.cost)} ${currency}`],
     ["Trips", String(totals.trips)],
   ].map(([name, value]) => element("div", element("dt", name), element("dd", value))));

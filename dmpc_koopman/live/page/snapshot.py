@@ -9,7 +9,7 @@ import numpy as np
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.controller import Controller
 from dmpc_koopman.control.schedule import at
-from dmpc_koopman.control.signals import SIDES, Signal
+from dmpc_koopman.control.signals import Signal
 from dmpc_koopman.live.cycle import Loop
 from dmpc_koopman.qp.adapter.views import flat
 
@@ -83,14 +83,8 @@ def _predictions(controller: Controller) -> dict[str, Array]:
 
 
 def _limits(spec: Any, times: Array) -> Iterator[tuple[str, Any]]:
-    if not isinstance(spec, Signal):
-        return
-    soft = {side: tiers[0].limit for side in SIDES if (tiers := getattr(spec, side))}
-    for key, limit in {"min": spec.min, "max": spec.max, "setpoint": spec.setpoint, **soft}.items():
-        if isinstance(limit, float):
-            yield from [(key, [limit])] if np.isfinite(limit) else []
-        elif limit is not None:
-            yield key, at(limit, times)
+    for key, limit in spec.stated().items() if isinstance(spec, Signal) else ():
+        yield key, [limit] if isinstance(limit, float) else at(limit, times)
 
 
 def _binding(controller: Controller) -> Iterator[dict[str, Any]]:

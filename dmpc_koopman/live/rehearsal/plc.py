@@ -89,7 +89,7 @@ class Plc:
         elif verb in ("break", "freeze"):
             (self.bad if verb == "break" else self.frozen).add(_known(name, self.study.outputs))
         elif verb == "stick":
-            self.stuck.add(_known(name, self.study.inputs))
+            self._stick(name)
         elif verb == "manual":
             self.tags[f"{_known(name, self.study.inputs)}.remote"] = False
         elif verb == "set":
@@ -119,6 +119,16 @@ class Plc:
     def close(self) -> None:
         pass
 
+    def _stick(self, words: str) -> None:
+        """An input's name, and perhaps the value at which it jams."""
+        name, _, value = words.rpartition(" ")
+        if words in self.study.inputs or not name:
+            name, value = words, ""
+        low, high = self.study.inputs[_known(name, self.study.inputs)].widest
+        if value:
+            self.tags[name] = float(np.clip(_number(value), low, high))
+        self.stuck.add(name)
+
     def _measure(self) -> None:
         simulation = self.simulation
         y = simulation.y + simulation.noise * self._random.standard_normal(len(simulation.y))
@@ -138,16 +148,8 @@ class Plc:
 def _entries(study: Problem) -> Iterator[tuple[str, str, float]]:
     """The limits and setpoints that are plain numbers, for operators to change."""
     for name, spec in study.signals.items():
-        soft = {
-            key: tiers[0].limit for key in ("soft_min", "soft_max") if (tiers := getattr(spec, key))
-        }
-        for key, value in {
-            "min": spec.min,
-            "max": spec.max,
-            "setpoint": spec.setpoint,
-            **soft,
-        }.items():
-            if isinstance(value, float) and np.isfinite(value):
+        for key, value in spec.stated().items():
+            if isinstance(value, float):
                 yield name, key, value
 
 
