@@ -1,9 +1,10 @@
 """What a cycle writes, and whether the plant follows it."""
 
 from collections.abc import Callable, Mapping
-from math import isfinite
+from math import inf, isfinite
 
 from dmpc_koopman.control.problem import Problem
+from dmpc_koopman.live.connections.base import Reading
 from dmpc_koopman.live.link import LATE, Command, WritingLink
 from dmpc_koopman.study.live_tables import Live
 
@@ -17,12 +18,14 @@ class Actuation:
     Attributes:
         sent: The moves that the plant took in the latest cycle, by input.
         refused: The tags that did not take their values, with the reasons.
+        dropped: Whether some value came too late to be sent.
     """
 
     def __init__(self, link: WritingLink, live: Live, study: Problem) -> None:
         self._link, self._live, self._study = link, live, study
         self.sent: dict[str, float] = {}
         self.refused: dict[str, str] = {}
+        self.dropped = False
         self._lagging: dict[str, int] = {}
         self._beats = 0
 
@@ -36,8 +39,24 @@ class Actuation:
             for name in off
             if self._lagging[name] >= _PATIENCE
         }
-        self.sent, self.refused = {}, {}
+        self.sent, self.refused, self.dropped = {}, {}, False
         return alarms
+
+    def screened(self, readings: Mapping[str, Reading]) -> dict[str, Reading]:
+        """With a fault on operators' limits that leave no value that an input's tag can hold."""
+        screened = dict(readings)
+        for name, spec in self._study.inputs.items():
+            entries = {k: screened.get(f"tags.{name}.{k}") for k in ("min", "max")}
+            entered = {key: entry for key, entry in entries.items() if entry and not entry.fault}
+            low = max(spec.widest[0], entered["min"].value if "min" in entered else -inf)
+            high = min(spec.widest[1], entered["max"].value if "max" in entered else inf)
+            tag = f"tags.{name}.write"
+            if 0 <= high - low < inf and not self._link.can_hold(tag, low, high):
+                fault = f"its tag holds no value from {low:g} to {high:g}"
+                screened |= {
+                    f"tags.{name}.{k}": e._replace(fault=fault) for k, e in entered.items()
+                }
+        return screened
 
     def move(self, commands: Mapping[str, Command], in_time: Callable[[], bool]) -> str:
         """Returns what went wrong, if anything did."""
@@ -66,6 +85,7 @@ class Actuation:
     ) -> tuple[dict[str, float], dict[str, str]]:
         taken, refused = self._link.write(commands, in_time)
         self.refused |= {key: why for key, why in refused.items() if why != LATE}
+        self.dropped |= LATE in refused.values()
         return taken, refused
 
     def _tolerance(self, name: str) -> float:

@@ -34,7 +34,7 @@ def check(source: LiveStudy) -> list[Checked]:
         fault = link.misfit(key, "control") or link.misfit(key, "advise")
         low, high = ranges.get(key, (-float("inf"), float("inf")))
         if not fault and reading.fault and role(key) in ("read", "request", "remote"):
-            fault = f"{reading.fault}; check its source"
+            fault = f"{reading.fault}; check its source, type and word order"
         elif (
             isfinite(high - low) and abs(reading.value - (low + high) / 2) > _FAR * (high - low) > 0
         ):

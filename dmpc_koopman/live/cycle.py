@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from datetime import timedelta
+from functools import partial
+from math import isfinite
 from time import perf_counter
 
 from dmpc_koopman.live import switching
@@ -46,6 +48,10 @@ class Loop:
         self._record = Record(folder, study, source.origin, live.record_megabytes)
         self._record.renew(self.pilot.controller, source.origin, now=True)
         self.journal.tell("start", f"{mode} mode, with {self.pilot.controller.model!r}")
+        for name, (low, high) in self._measurements.valid.items():
+            if name not in study.outputs and not isfinite(high - low):
+                text = f"any reading of {name} will be believed; set live.tags.{name}.valid"
+                self.journal.tell("warning", text)
         self.row: Row | None = None
 
     def cycle(self, tick: Tick) -> None:
@@ -60,12 +66,12 @@ class Loop:
         planning = perf_counter() - planning
 
         status = self.pilot.controller.status if planned else None
-        doubted = frozenset(self.pilot.controller.estimator.skipped) - faults.keys()
+        doubted = frozenset(status.skipped if status else ()) & sample.read.keys()
         request, active = (_switch(readings.get(key)) for key in ("request", "active"))
-        if self.mode == "control":
-            self.state = self.state.before_move(
-                Seen(request, active, frozenset(faults), doubted, link_fault)
-            )
+        seen = Seen(request, active, frozenset(faults), doubted, link_fault)
+        self.state = (self.state.before_move if self.mode == "control" else self.state.counting)(
+            seen
+        )
         commands = {n: c for n, c in self.pilot.commands(sample, planned).items() if n not in pins}
         fallback = status.detail if status and status.outcome == "fallback" else ""
         link_fault = link_fault or self._write(tick, sample, commands, fallback)
@@ -122,6 +128,8 @@ class Loop:
         usual = self.pilot.controller.mpc.preview.held
         pins = {name: sample.before.get(name, float(usual(name))) for name in local}
         entries = dict(self.pilot.targets.entries)
+        if self._actuation and self.mode == "control":
+            readings = self._actuation.screened(readings)
         for name, changes in self.pilot.follow(readings, pins).items():
             self.journal.note("update", signal=name, changes=changes)
         for text in self.pilot.targets.news(entries):
@@ -141,18 +149,17 @@ class Loop:
         """Returns a link fault. Moves go first, so that ``active`` never enables an old one."""
         if self._actuation is None:
             return ""
-
-        def in_time() -> bool:
-            return self._clock.monotonic() < tick.deadline
-
-        actuation, failure = self._actuation, ""
-        self.journal.stand("follow", actuation.begin(sample.read))
+        actuation, failure, in_time = self._actuation, "", partial(self._in_time, tick)
+        lagging = actuation.begin(sample.read)
+        self.journal.stand("follow", lagging if self.state.confirmed else {})
+        if self.mode == "advise" and self.state.lost:  # the stopped heartbeat voids the advice
+            return ""
         try:
             if self.mode == "advise":
                 actuation.advise(commands, in_time)
             else:
                 failure = self._control(actuation, commands, in_time)
-            late = not in_time() and not actuation.sent
+            late = actuation.dropped or not (in_time() or actuation.sent)
             if self.source.live.heartbeat and not late and "active" not in actuation.refused:
                 failure = actuation.beat() or failure
             was_engaged, self.state = self.state.engaged, self.state.after_move(failure or fallback)
@@ -167,6 +174,9 @@ class Loop:
             "write", {k: f"{k} refuses its value ({why})" for k, why in actuation.refused.items()}
         )
         return ""
+
+    def _in_time(self, tick: Tick) -> bool:
+        return self._clock.monotonic() < tick.deadline
 
     def _control(
         self, actuation: Actuation, commands: Mapping[str, Command], in_time: Callable[[], bool]
@@ -189,7 +199,7 @@ class Loop:
 
     def _keep_house(self, tick: Tick) -> None:
         """What may take long is done after the move."""
-        source, journal, switched = self.source, self.journal, False
+        source, journal = self.source, self.journal
         try:
             for path in source.refresh():
                 journal.alarm("file", "")
@@ -197,16 +207,22 @@ class Loop:
         except ValueError as error:
             journal.alarm("file", f"the old schedules stay: {error}")
         journal.stand("schedule", {line: line for line in source.uncovered(source.time(tick.date))})
-        try:
-            if model := switching.requested(source):
-                self.pilot, switched = self.pilot.successor(model), True
-                self._measurements.use(self.pilot.controller)
-                journal.alarm("switch", "")
-                journal.tell("switch", f"the model is now {self.pilot.controller.model!r}")
-        except (ValueError, OSError) as error:
-            journal.alarm("switch", f"the model was not switched: {error}")
+        switched = self._switch_model(tick)
         self._record.renew(self.pilot.controller, tick.date, now=switched)
         journal.alarm("record", self._record.fault)
+
+    def _switch_model(self, tick: Tick) -> bool:
+        try:
+            if model := switching.requested(self.source):
+                self.pilot.prepare(model)
+                self.journal.alarm("switch", "")
+        except (ValueError, OSError) as error:
+            self.journal.alarm("switch", f"the model was not switched: {error}")
+        if successor := self.pilot.successor(partial(self._in_time, tick)):
+            self.pilot = successor
+            self._measurements.use(successor.controller)
+            self.journal.tell("switch", f"the model is now {successor.controller.model!r}")
+        return successor is not None
 
 
 def _switch(reading: Reading | None) -> bool | None:

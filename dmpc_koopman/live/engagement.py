@@ -35,6 +35,7 @@ class Engagement:
         armed: Whether the request was last seen false, so that its going true is an edge.
         tripped: Whether it is off for another reason than that the operator wants it so.
         confirmed: Whether the plant has shown ``active`` since it engaged.
+        waited: The cycles for which it has not.
         missing: For each signal, the cycles in a row without a reading.
     """
 
@@ -44,14 +45,21 @@ class Engagement:
     armed: bool = False
     tripped: bool = False
     confirmed: bool = False
+    waited: int = 0
     missing: Mapping[str, int] = field(default_factory=dict)
     failures: int = 0
 
+    @property
+    def lost(self) -> list[str]:
+        """The signals that have been missing for too long to coast."""
+        return [name for name, cycles in self.missing.items() if cycles > self.rules.coast]
+
+    def counting(self, seen: Seen) -> Self:
+        names = sorted(seen.missing | seen.doubted)
+        return replace(self, missing={name: self.missing.get(name, 0) + 1 for name in names})
+
     def before_move(self, seen: Seen) -> Self:
-        missing = {
-            name: self.missing.get(name, 0) + 1 for name in sorted(seen.missing | seen.doubted)
-        }
-        state = replace(self, missing=missing, armed=seen.request is False and not seen.link_fault)
+        state = replace(self.counting(seen), armed=seen.request is False and not seen.link_fault)
         if seen.link_fault or seen.request is None:
             cause = f"the link failed: {seen.link_fault}" if seen.link_fault else "request is bad"
             return state.trip(cause)
@@ -61,9 +69,13 @@ class Engagement:
             return state._on_edge(seen.missing) if self.armed else state
         if self.confirmed and seen.active is False:
             return state.trip("the plant has cleared active")
-        if lost := [name for name, cycles in missing.items() if cycles > self.rules.coast]:
-            return state.trip(f"no reading of {', '.join(lost)}")
-        return replace(state, confirmed=self.confirmed or bool(seen.active))
+        if state.lost:
+            return state.trip(f"no reading of {', '.join(state.lost)}")
+        if self.confirmed or seen.active:
+            return replace(state, confirmed=True)
+        if self.waited >= self.rules.failures:
+            return state.trip("the plant does not keep active set")
+        return replace(state, waited=self.waited + 1)
 
     def after_move(self, failure: str) -> Self:
         """``failure`` says why the move was a fallback, was late or was refused, if it was."""
@@ -87,4 +99,4 @@ class Engagement:
         return replace(self, engaged=True, tripped=False, reason="the operator asked for it")
 
     def _off(self, reason: str) -> Self:
-        return replace(self, engaged=False, confirmed=False, failures=0, reason=reason)
+        return replace(self, engaged=False, confirmed=False, waited=0, failures=0, reason=reason)

@@ -17,6 +17,8 @@ WRITES: dict[Mode, tuple[str, ...]] = {
     "control": ("heartbeat", "active", "write"),
 }
 LATE = "it was late"
+_ABSURD = 1e20  # as from a wrong word order; some devices send 3.4e38 for a fault
+_ROUNDING = 1e-6  # of an integer tag's step: 7 · 0.1 is above 0.7 in floating point
 _SWITCHES = ("request", "active", "remote")
 
 
@@ -25,11 +27,16 @@ class LinkError(Exception):
 
 
 class Command(NamedTuple):
-    """A value to write, and the limits that rounding it to the tag's type must not cross."""
+    """A value to write, and the limits that rounding it to the tag's type must not cross.
+
+    Where those allow, it also stays within ``reach`` of the value ``before``.
+    """
 
     value: float
     low: float = -inf
     high: float = inf
+    before: float = 0.0
+    reach: float = inf
 
 
 def role(key: str) -> str:
@@ -52,9 +59,13 @@ class Link:
         self.is_open = False
 
     def read(self, every: bool = False) -> dict[str, Reading]:
-        """Tags that are only written are read once after connecting, for their types."""
+        """Tags that are only written are read after connecting, until their types are known."""
         fresh = every or not self.is_open
-        keys = [key for key in self.tags if fresh or key == "active" or not is_written(key)]
+        keys = [
+            key
+            for key in self.tags
+            if fresh or key == "active" or not is_written(key) or not self.latest[key].type
+        ]
         with self._closing_on_failure():
             if not self.is_open:
                 self._open()
@@ -90,9 +101,8 @@ class Link:
         return np.dtype(self.latest[key].type or float)
 
     def _physical(self, key: str, raw: Reading) -> Reading:
-        tag = self.tags[key]
-        value = tag.scale * float(raw.value) + tag.offset
-        fault = raw.fault or ("" if isfinite(value) else f"it reads {value}")
+        value = self.tags[key].physical(float(raw.value))
+        fault = raw.fault or ("" if abs(value) < _ABSURD else f"it reads {value:.3g}")
         return raw._replace(value=nan if fault else value, fault=fault)
 
     @contextmanager
@@ -120,9 +130,7 @@ class WritingLink(Link):
         if forbidden := commands.keys() - self._allowed:
             raise PermissionError(f"this mode does not write {', '.join(forbidden)}")
         raw = {key: self._raw(key, command) for key, command in commands.items()}
-        refused = {
-            key: "its type holds no value within the limits" for key in raw if raw[key] is None
-        }
+        refused = {key: self._why_not(key) for key in raw if raw[key] is None}
         values = {key: value for key, value in raw.items() if value is not None}
         for batch in [list(values)] if self._batches else [[key] for key in values]:
             if not in_time():
@@ -135,8 +143,16 @@ class WritingLink(Link):
                 refused |= {
                     k: faults[self.tags[k].address] for k in batch if self.tags[k].address in faults
                 }
-        taken = {key: value for key, value in values.items() if key not in refused}
-        return {k: self.tags[k].scale * v + self.tags[k].offset for k, v in taken.items()}, refused
+        taken = {
+            key: min(max(self.tags[key].physical(value), commands[key].low), commands[key].high)
+            for key, value in values.items()
+            if key not in refused
+        }
+        return taken, refused
+
+    def can_hold(self, key: str, low: float, high: float) -> bool:
+        """Whether the tag's type has a value between these."""
+        return self._raw(key, Command((low + high) / 2, low, high)) is not None
 
     def wrapped(self, key: str, count: int) -> int:
         """A count that starts again at 0 where the tag's type ends, or stops counting in ones."""
@@ -149,7 +165,7 @@ class WritingLink(Link):
         """The nearest value of the tag's type that is within the limits."""
         tag, kind = self.tags[key], self._type(key)
         wanted = (command.value - tag.offset) / tag.scale
-        if not isfinite(wanted):
+        if not (isfinite(wanted) and self.latest[key].type):
             return None
         if kind.kind == "f":
             with np.errstate(over="ignore"):
@@ -158,5 +174,14 @@ class WritingLink(Link):
         else:
             least, most = (0, 1) if kind.kind == "b" else (np.iinfo(kind).min, np.iinfo(kind).max)
             near = [v for v in (round(wanted) + k for k in (0, -1, 1)) if least <= v <= most]
-        within = (v for v in near if command.low <= tag.scale * v + tag.offset <= command.high)
-        return next(filter(isfinite, within), None)
+        slack = 0 if kind.kind == "f" else _ROUNDING * abs(tag.scale)
+        low, high = command.low - slack, command.high + slack
+        within = [v for v in near if isfinite(v) and low <= tag.physical(v) <= high]
+        gentle = [
+            v for v in within if abs(tag.physical(v) - command.before) <= command.reach + slack
+        ]
+        return next(iter(gentle or within), None)
+
+    def _why_not(self, key: str) -> str:
+        known = self.latest[key]
+        return "its type holds no value within the limits" if known.type else known.fault

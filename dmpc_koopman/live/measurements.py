@@ -9,11 +9,13 @@ import numpy as np
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.controller import Controller
 from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.signals import Output
+from dmpc_koopman.control.signals import Input, Named, Output
 from dmpc_koopman.live.connections.base import Reading
 from dmpc_koopman.live.sensors import Effects, Sensor
 from dmpc_koopman.qp.adapter.views import flat
 from dmpc_koopman.study.live_tables import Live
+
+_FAR = 10  # logged ranges
 
 
 class Sample(NamedTuple):
@@ -46,6 +48,7 @@ class Measurements:
 
     Attributes:
         held: Each input's last read-back or, if that came later, its last command.
+        valid: For each signal, the readings that can be believed.
     """
 
     def __init__(self, live: Live, study: Problem, controller: Controller) -> None:
@@ -54,6 +57,10 @@ class Measurements:
         sizes = {name: float(size) for name, size, period in fast if period == 1}
         self._sensors = {
             name: Sensor(tags, step, sizes.get(name)) for name, tags in live.tags.items()
+        }
+        self.valid = {
+            name: tags.valid or _valid(study.named[name], model.logged.get(name))
+            for name, tags in live.tags.items()
         }
         self._study, self.held = study, dict[str, float]()
         self.use(controller)
@@ -69,12 +76,8 @@ class Measurements:
         effects, read, faults = self._expected_effects(own), {}, {}
         for name, reading in own.items():
             fault = self._sensors[name].fault(reading, date.timestamp(), effects.get(name, 0.0))
-            spec = self._study.named[name]
-            if (
-                not fault
-                and isinstance(spec, Output)
-                and not spec.valid[0] <= reading.value <= spec.valid[1]
-            ):
+            low, high = self.valid[name]
+            if not fault and not low <= reading.value <= high:
                 fault = "it is outside its valid range"
             if fault:
                 faults[name] = fault
@@ -97,3 +100,14 @@ class Measurements:
         )
         effects = self._effects(flat(controller.estimator.x0), u, unmoved)
         return dict(zip(model.outputs, effects.tolist(), strict=True))
+
+
+def _valid(spec: Named, logged: tuple[float, float] | None) -> tuple[float, float]:
+    """A hand can take an input beyond its limits, and the weather can pass its records."""
+    if isinstance(spec, Output):
+        return spec.valid
+    ends = [*(logged or ()), *(spec.widest if isinstance(spec, Input) else ())]
+    if len(set(ends)) < 2:
+        return -np.inf, np.inf
+    margin = (max(ends) - min(ends)) * (1 if isinstance(spec, Input) else _FAR)
+    return min(ends) - margin, max(ends) + margin

@@ -1,7 +1,7 @@
 """A controller that is kept up to date, and that can change its model without a bump."""
 
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from math import ceil
 
 import numpy as np
@@ -19,6 +19,7 @@ from dmpc_koopman.models.model import Model
 from dmpc_koopman.qp.adapter.views import flat
 
 _MEMORY = 300  # samples, through which a new estimator runs before it takes over
+_CATCH_UP = 3  # of them in a cycle, even if there is no time
 _FADE = 10  # steps, over which a new model's plan replaces the old one's
 
 
@@ -30,20 +31,33 @@ def memory(source: LiveStudy) -> int:
 
 class Pilot:
     def __init__(self, source: LiveStudy, model: Model, past: Iterable[Sample]) -> None:
-        self._source, self.recent = source, deque(past, maxlen=memory(source))
+        self._source, self.recent = source, deque[Sample](maxlen=memory(source))
         self.controller = controller = Controller(model, source.study)
         self.targets = Targets(controller, source.live, source.study)
         self.drift = Drift(controller.model, source.live.drift)
         self._fading: deque[dict[str, float]] = deque()
-        for sample in self.recent:
-            y, u, w = sample.arguments(controller)
-            controller.observe(y, u, disturbances=w, time=source.time(sample.date))
+        self._next: Pilot | None = None
+        self._unseen: deque[Sample] = deque()  # by the next one
+        for sample in past:
+            self._observe(sample)
 
-    def successor(self, model: Model) -> "Pilot":
-        """One with another model, whose moves begin as this one had planned them."""
-        pilot, plan = Pilot(self._source, model, self.recent), self.controller.mpc.plan
+    def prepare(self, model: Model) -> None:
+        """Begin a switch, which ``successor`` completes."""
+        self._next, self._unseen = Pilot(self._source, model, ()), deque(self.recent)
+
+    def successor(self, in_time: Callable[[], bool]) -> "Pilot | None":
+        """The one with the new model, once it has caught up in the time that cycles leave.
+
+        Its moves begin as this one had planned them.
+        """
+        if (pilot := self._next) is None:
+            return None
+        for done in range(len(self._unseen)):
+            if done >= _CATCH_UP and not in_time():
+                return None
+            pilot._observe(self._unseen.popleft())
         pilot.targets.entries = self.targets.entries
-        if plan is not None:
+        if (plan := self.controller.mpc.plan) is not None:
             rows = plan[np.minimum(1 + np.arange(_FADE), len(plan) - 1)].tolist()
             inputs = self.controller.model.inputs
             pilot._fading.extend(dict(zip(inputs, row, strict=True)) for row in rows)
@@ -67,6 +81,8 @@ class Pilot:
         else:
             controller.observe(y, u, disturbances=w, time=time)
         self.recent.append(sample)
+        if self._next:
+            self._unseen.append(sample)
         believed = np.where(
             np.isin(controller.model.outputs, controller.estimator.skipped), np.nan, y
         )
@@ -86,8 +102,13 @@ class Pilot:
         for name, value in planned.items():
             spec, now = self.controller.mpc.preview.specs[name], self._source.time(sample.date)
             low, high = float(at(spec.min, now)), float(at(spec.max, now))
+            before, reach = sample.before.get(name, value), spec.rate_limit or np.inf
             if share and spec.pinned is None:
-                before, reach = sample.before.get(name, value), spec.rate_limit or np.inf
                 value = np.clip(value + share * (old[name] - value), before - reach, before + reach)
-            commands[name] = Command(float(np.clip(value, low, high)), low, high)
+            commands[name] = Command(float(np.clip(value, low, high)), low, high, before, reach)
         return commands
+
+    def _observe(self, sample: Sample) -> None:
+        y, u, w = sample.arguments(self.controller)
+        self.controller.observe(y, u, disturbances=w, time=self._source.time(sample.date))
+        self.recent.append(sample)

@@ -3,6 +3,7 @@
 It is kept in segments, whose files share a name. Each can be replayed on its own::
 
     .csv         a log, in which a row's inputs are those that acted after its outputs were read
+    .partial     the same, until it holds two values of every signal
     .jsonl       the events
     .model.npz   the model
     .state.npz   the controller's state before the first row, if it had one
@@ -59,7 +60,7 @@ class Record:
         self._waiting: tuple[Path, Row] | None = None  # for its inputs' read-backs
         self._backlog: deque[dict[str, Any]] = deque(maxlen=1000)
         self._size = self._pause = 0
-        self._rows: dict[Path, int] = {}
+        self._counts: dict[Path, list[int]] = {}  # of each signal's values in the latest segment
         self.fault = ""
 
     def add(self, row: Row, events: Iterable[dict[str, Any]]) -> None:
@@ -117,13 +118,14 @@ class Record:
             cells |= {f"{word}: {name}": values.get(name) for name in study.inputs}
         cells["controller: engaged"] = int(row.engaged)
         cells["controller: outcome"] = OUTCOMES.index(row.outcome) if row.outcome else None
-        count = self._rows.get(segment, 0)
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows([list(cells), cells.values()][count > 0 :])
-        if count == 1:  # one row is no log, and must not be among the .csv files
-            part(segment, "row").rename(part(segment, "csv"))
-        self._append(part(segment, "csv" if count else "row"), text.getvalue())
-        self._rows = {segment: count + 1}
+        text, new = io.StringIO(), segment not in self._counts
+        csv.writer(text, lineterminator="\n").writerows([list(cells), cells.values()][not new :])
+        counts = self._counts.get(segment, [0] * len(study.named))
+        self._append(part(segment, "csv" if min(counts) > 1 else "partial"), text.getvalue())
+        read = list(cells.values())[1:]
+        self._counts = {segment: [n + (v is not None) for n, v in zip(counts, read, strict=False)]}
+        if min(counts) <= 1 < min(self._counts[segment]):  # it has become a log
+            part(segment, "partial").rename(part(segment, "csv"))
 
     def _write_events(self) -> None:
         if self._segment and self._backlog:
@@ -180,7 +182,7 @@ def events(segment: Path) -> list[dict[str, Any]]:
 
 def rows(segment: Path, study: Problem, last: int | None = None) -> Iterator[Row]:
     """As they were added, except that an input's reading is what was taken to have acted."""
-    path = next(filter(Path.exists, (part(segment, "csv"), part(segment, "row"))), None)
+    path = next(filter(Path.exists, (part(segment, "csv"), part(segment, "partial"))), None)
     if path is None:
         return
     with path.open(encoding="utf-8", newline="") as file:

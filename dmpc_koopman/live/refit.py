@@ -113,7 +113,9 @@ def _narrow(source: LiveStudy, old: Model, train: Sequence[Log]) -> list[str]:
     """A model of a narrow record is wrong at the next start-up or fault."""
     u, scaler, found = np.vstack([log.u for log in train]), old.input_scaler, []
     for name, values, low, high in zip(old.inputs, u.T, scaler.low, scaler.high, strict=True):
-        if name in source.study.inputs and 0 < high - low < np.inf:
+        if np.nanmin(values) == np.nanmax(values):
+            found.append(f"{name} does not move in the record")
+        elif name in source.study.inputs and 0 < high - low < np.inf:
             share = np.ptp(np.clip(np.nanquantile(values, [0.01, 0.99]), low, high)) / (high - low)
             if share < _COVERED:
                 found.append(f"the record covers only {100 * share:.0f} % of {name}'s old range")

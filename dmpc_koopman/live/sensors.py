@@ -69,7 +69,8 @@ class Sensor:
         if self._first_age is None:
             self._first_age = max(now - stamp, 0)
         if self._tags.stale is None:
-            return self.size is not None and self._stamp.stopped
+            # Many servers stamp only changes, so a time for `frozen` speaks for the stamp too.
+            return self.size is not None and self._tags.frozen is None and self._stamp.stopped
         age = self._stamp.silence * self._step + (0 if self._stamp.change else self._first_age)
         return age > self._tags.stale
 

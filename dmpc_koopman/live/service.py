@@ -46,6 +46,8 @@ def running(source: LiveStudy, mode: Mode, clock: Clock, plant: Connection) -> I
         for key in link.tags:
             if misfit := link.misfit(key, mode):
                 raise ValueError(f"live.{key}: {link.tags[key].address}: {misfit}")
+        if mode == "control":
+            _require_resolution(source, link)
         loop = Loop(source, model, link, mode, clock)
         stack.callback(loop.stop)
         yield loop
@@ -61,8 +63,24 @@ def read_all(link: Link) -> None:
 
 def missing_keys(source: LiveStudy, mode: Mode) -> list[str]:
     writes = [f"tags.{name}.write" for name in source.study.inputs]
+    advice, named = (
+        [f"tags.{n}.advice" for n in source.study.inputs],
+        dict(source.live.named_tags()),
+    )
+    if mode == "advise":
+        return [] if named.keys() & advice else advice
     needed = ("request", "active", "heartbeat", *writes) if mode == "control" else ()
-    return [key for key in needed if key not in dict(source.live.named_tags())]
+    return [key for key in needed if key not in named]
+
+
+def _require_resolution(source: LiveStudy, link: Link) -> None:
+    for name, spec in source.study.inputs.items():
+        step = link.resolution(f"tags.{name}.write", 0)
+        if spec.rate_limit and spec.rate_limit < step * (1 - 1e-6):
+            raise ValueError(
+                f"live.tags.{name}.write: it moves in steps of {step:g}, which rate_limit "
+                f"{spec.rate_limit:g} forbids; raise the limit, or use a finer tag"
+            )
 
 
 @contextmanager

@@ -30,6 +30,9 @@ class Tag(Table):
     scale: float = 1.0
     offset: float = 0.0
 
+    def physical(self, raw: float) -> float:
+        return self.scale * raw + self.offset
+
     @model_validator(mode="before")
     @classmethod
     def _from_text(cls, value: Any) -> Any:
@@ -58,6 +61,14 @@ class SignalTags(Table):
     tolerance: float | None = Field(None, gt=0)  # between a command and its read-back
     stale: _Patience | None = None
     frozen: _Patience | None = None
+    valid: tuple[float, float] | None = None  # of an input's read-back or a disturbance
+
+    @field_validator("valid")
+    @classmethod
+    def _ordered(cls, valid: tuple[float, float] | None) -> tuple[float, float] | None:
+        if valid and not valid[0] < valid[1]:
+            raise ValueError("must be [lowest, highest]")
+        return valid
 
 
 class Live(Table):

@@ -36,7 +36,8 @@ def test_it_is_engaged_exactly_while_the_rules_allow(rules, runs):
             since = k if readable[-2:] == [False, True] and not seen.missing else None
         else:
             shed = seen.active is False and any(each.active for each in past[since + 1 : k])
-            since = None if not readable[-1] or lost or shed else since
+            ignored = k - since > rules.failures and not any(s.active for s in past[since + 1 :])
+            since = None if not readable[-1] or lost or shed or ignored else since
         state = state.before_move(seen)
         assert state.engaged == (since is not None) and state.reason
 

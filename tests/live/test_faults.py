@@ -246,3 +246,53 @@ def test_a_tariff_follows_the_local_clock_and_its_file(tmp_path):
         tariff(*range(10))
         assert (live.run(3).alarms, prices()[0]) == ("", 5)
     assert replay(live.segments[0], live.loop.source.study).first_different is None
+
+
+@pytest.mark.parametrize(
+    ("tag", "glitch"), [("Heat", 227.67), ("Outside", 3276.7), ("Temp", -2e25)]
+)
+def test_one_absurd_reading_of_any_signal_moves_nothing(tmp_path, tag, glitch):
+    text = study_text().replace('read = "Outside"', 'read = "Outside", valid = [-40, 60]')
+    with rig(tmp_path, text.replace("valid = [0, 200], ", "")) as live:
+        live.engage(40).plc.moves()
+        usual, live.plc.tags[tag] = live.plc.tags[tag], glitch
+        assert f"{tag} is missing" in live.run(meanwhile={tag: usual}).alarms
+        heat = [value for key, value in live.run(5).plc.moves() if "Heat" in key]
+        assert heat == pytest.approx([52] * 6, abs=1)
+
+
+def test_it_trips_if_an_interlock_never_lets_it_in(tmp_path):
+    with rig(tmp_path) as live:
+        live.do("release", 2).plc.command("engage")
+        assert_stays_off(live.run(5, meanwhile={"active": False}), "does not keep active set")
+
+
+def test_advice_stops_with_a_lost_reading(tmp_path):
+    with rig(tmp_path, mode="advise") as live:
+        live.run(3).do("break Temp", 5).plc.writes.clear()
+        assert not live.run(3).plc.writes and live.do("mend").plc.writes
+
+
+def tenths(folder, fan="max = 0.7"):
+    """The fan's command is an integer, in tenths."""
+    text = study_text().replace('"Fan.write"', '{ address = "Fan.write", scale = 0.1 }')
+    text = text.replace('remote = "Fan.remote"', 'min = "Fan.min", max = "Fan.max"')
+    text = text.replace("max = 0.7, move_cost = 1", f"{fan}, price = -9, move_cost = 0.01")
+    plc = WatchedPlc(dk.load_study(written(folder, text)))
+    read, write = plc.read, plc.write
+    plc.read = lambda tags: [
+        r._replace(type="int16") if tag == "Fan.write" else r
+        for tag, r in zip(tags, read(tags), strict=True)
+    ]
+    plc.write = lambda values: write({k: v / 10 if "Fan" in k else v for k, v in values.items()})
+    return rig(folder, text, plc=plc)
+
+
+def test_an_integer_tag_reaches_its_limit_and_keeps_to_its_rate(tmp_path):
+    with tenths(tmp_path, "max = 0.7, rate_limit = 0.16") as live:
+        fan = [value for tag, value in live.engage(5).plc.moves() if "Fan" in tag]
+        assert fan == [0.4, 0.5, 0.6, 0.7, 0.7]
+        live.plc.tags |= {"Fan.min": 0.333, "Fan.max": 0.333}
+        assert "holds no value" in live.run(5).alarms and live.loop.state.engaged
+    with pytest.raises(ValueError, match=r"rate_limit 0\.06 forbids"):
+        tenths(tmp_path, "max = 0.7, rate_limit = 0.06").__enter__()

@@ -69,6 +69,17 @@ def test_a_closed_loop_through_bad_quality_a_restart_and_a_stall(tmp_path, serve
     assert not plc.tags["active"]
 
 
+def test_a_tag_that_comes_back_after_the_link_is_written_in_its_type(tmp_path, server):
+    with rig(tmp_path, text(server), plc=server._plc, server=server) as live:
+        nodes = server._server.iserver.aspace._nodes
+        key = server._nodes["Heat.write"].nodeid
+        node = nodes.pop(key)
+        live.loop.link.close()
+        live.loop.link.read()
+        nodes[key] = node
+        assert "refuses" not in live.engage(5).alarms
+
+
 def test_a_check_names_each_wrong_tag_and_writes_nothing(tmp_path, server):
     before = dict(server._plc.tags)
     wrong = text(server).replace("s=Outside", "s=Outsde").replace("s=Heat.min", "s=Heat.remote")

@@ -143,3 +143,23 @@ def test_only_the_switch_command_changes_a_running_model(tmp_path):
         dk.build_model([[0.5]], [[1.0]], C=[[1.0]], sample_time=1).save(tmp_path / "other.npz")
         with pytest.raises(ValueError, match="not among the model's inputs"):
             command("switch", tmp_path / "study.toml", tmp_path / "other.npz")
+
+
+def test_a_segment_with_a_dead_sensor_is_not_among_the_logs(tmp_path):
+    with rig(tmp_path) as live:
+        live.do("break Temp", 5)
+    assert not logs(live) and len(list(record.rows(live.segments[0], live.loop.source.study))) == 5
+
+
+def test_a_new_estimator_catches_up_over_several_cycles_if_it_must(tmp_path, monkeypatch):
+    with rig(tmp_path) as live:
+        old = live.engage(100).loop.pilot
+        oven_model(gain=1.1).save(tmp_path / "other.npz")
+        command("switch", tmp_path / "study.toml", tmp_path / "other.npz")
+        observe = dk.Controller.observe
+        monkeypatch.setattr(
+            dk.Controller, "observe", lambda *a, **k: (live.clock.sleep(0.05), observe(*a, **k))
+        )
+        assert live.run(3).loop.pilot is old and live.run(5).loop.pilot is not old
+        assert live.loop.state.engaged and not live.loop.totals.missed
+        assert len(live.loop.pilot.recent) == live.loop.totals.cycles

@@ -64,6 +64,8 @@ class OpcUa:
         self._run(self._open(), _REQUESTS_TO_OPEN * self._live.timeout)
 
     def read(self, addresses: Sequence[str]) -> list[Reading]:
+        if unknown := [address for address in addresses if self._nodes[address].variant is None]:
+            self._run(self._describe(unknown))  # a PLC may still be loading its program
         nodes = [self._nodes[address] for address in addresses]
         request = self._client.uaclient.read_attributes(
             [n.id for n in nodes], ua.AttributeIds.Value
@@ -98,12 +100,15 @@ class OpcUa:
         client.session_timeout = _SESSION_MS
         await secure(client, self._live, self._home)
         await client.connect()
-        ids, attributes = list(self._ids.values()), ua.AttributeIds
+        await self._describe(list(self._ids))
+
+    async def _describe(self, addresses: list[str]) -> None:
+        ids, attributes = [self._ids[address] for address in addresses], ua.AttributeIds
         described = [
-            await client.uaclient.read_attributes(ids, attribute)
+            await self._client.uaclient.read_attributes(ids, attribute)
             for attribute in (attributes.Value, attributes.DataType, attributes.UserAccessLevel)
         ]
-        self._nodes = dict(zip(self._ids, map(_node, ids, *described), strict=True))
+        self._nodes |= zip(addresses, map(_node, ids, *described), strict=True)
 
     async def _close(self) -> None:
         client, self._client = self._client, None

@@ -39,7 +39,7 @@ function clock(state, seconds, options = { timeStyle: "medium" }) {
 /** Round values that span a range in about three intervals. */
 function marks(low, high) {
   const power = 10 ** Math.floor(Math.log10((high - low) / 3));
-  const step = power * [1, 2, 5, 10].find((factor) => (high - low) / (factor * power) <= 4);
+  const step = power * [1, 2, 5, 10].find((factor) => (high - low) / (factor * power) <= 5);
   const first = Math.ceil(low / step);
   return Array.from({ length: Math.floor(high / step) - first + 1 }, (_, i) => (first + i) * step + 0);
 }
