@@ -1,0 +1,1 @@
+"""The whole controller as C."""
