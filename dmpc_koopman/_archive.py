@@ -30,8 +30,11 @@ def write_archive(
 ) -> None:
     """Replace ``path`` in one step or not at all."""
     header = {"format": f"dmpc_koopman {kind}", "version": version, **metadata}
+    for name, array in arrays.items():
+        if np.asarray(array).dtype.hasobject:  # savez would pickle it, and reading would refuse it
+            raise ValueError(f"{name} cannot be saved, as it holds objects and not numbers")
     with replacing(path) as scratch, scratch.open("wb") as file:
-        np.savez(file, metadata=np.array(json.dumps(header)), allow_pickle=False, **arrays)
+        np.savez(file, metadata=np.array(json.dumps(header)), **arrays)
 
 
 @contextmanager

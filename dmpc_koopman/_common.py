@@ -1,9 +1,11 @@
 """Array checks, error messages and safe writing, shared by every layer."""
 
 import difflib
+import errno
 import os
+import shutil
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -103,14 +105,58 @@ def first_fault(error: Any) -> str:
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path that replaces ``path`` in one step if the block succeeds."""
+    """Yield a scratch path that replaces ``path`` in one step if the block succeeds.
+
+    A symbolic link is followed, and an existing file keeps its permissions. A power cut leaves the
+    old content or the new, and only the new once the ``with`` statement has ended.
+    """
     path = Path(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".{path.stem}.{uuid4().hex[:8]}{path.suffix}")
+    if path.exists() and not path.is_file():  # a pipe or a device must not be replaced by a file
+        yield path
+        return
+    target = Path(os.path.realpath(path))
+    if target.is_symlink():
+        raise OSError(errno.ELOOP, os.strerror(errno.ELOOP), str(path))
+    new_folders = [folder for folder in target.parents if not folder.exists()]
+    target.parent.mkdir(parents=True, exist_ok=True)
+    # Some writers choose the format by the suffix, so it is the one that the caller gave.
+    scratch = target.with_name(f".{target.stem[:40]}.{uuid4().hex[:8]}{path.suffix}")
     try:
+        scratch.touch(0o600 if target.exists() else 0o666)  # the old content may be private
         yield scratch
         with scratch.open("rb+") as file:
+            _copy_permissions(target, scratch)
             os.fsync(file.fileno())
-        scratch.replace(path)
+        scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)
+    for entry in (target, *new_folders):
+        _sync_folder(entry.parent)
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    """The owner, group, mode and access list, as far as the user and the file system allow."""
+    if not old.exists():
+        return
+    if hasattr(os, "chown"):
+        status = old.stat()
+        for owner, group in ((-1, status.st_gid), (status.st_uid, -1)):
+            with suppress(OSError):
+                os.chown(new, owner, group)
+    with suppress(OSError):
+        shutil.copystat(old, new)
+    with suppress(OSError):
+        os.utime(new)  # copystat also copied the old file's times
+
+
+def _sync_folder(folder: Path) -> None:
+    """Put the folder's list of names on the disk. Windows and some network drives cannot."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EACCES, errno.EBADF, errno.EINVAL, errno.ENOTSUP):
+            raise
