@@ -26,6 +26,7 @@ def filled(m, x):
     y = torch.zeros(len(x), 4, dtype=x.dtype)
     y[:, 0], y[:, 2:] = x[:, 1] ** 2, x[:, :2]
     y += 1
+    y[y > 1.5] = -3
     return y
 
 
@@ -40,7 +41,8 @@ ACTIVATIONS = [
     nn.Softplus(), nn.Softplus(3, 5), nn.SiLU(), nn.GELU(), nn.GELU("tanh"), nn.Mish(),
     nn.LeakyReLU(0.2), nn.PReLU(), nn.ReLU6(), nn.Hardtanh(), nn.Hardswish(), nn.LogSigmoid(),
     nn.Softsign(), nn.Tanhshrink(), nn.Softmax(-1), nn.LogSoftmax(-1), nn.Identity(),
-    nn.RMSNorm(3, 1e-6),
+    nn.RMSNorm(3, 1e-6), nn.Hardsigmoid(), nn.Hardshrink(0.3), nn.Softshrink(0.3), nn.RReLU(),
+    nn.Threshold(0.3, -2),
 ]  # fmt: skip
 FORWARDS = {
     "skip": lambda m, x: m.b(torch.cat([x, torch.tanh(m.norm(m.a(x)))], -1)) + x[..., :2],
@@ -54,6 +56,10 @@ FORWARDS = {
     "statistics": lambda m, x: F.normalize(x + m.shift) * m.a(x).std(),
     "layers": lambda m, x: (m.cell(x, x), m.conv(x[:, None])),
     "in place": filled,
+    "masks": lambda m, x: x.masked_fill((x > 0) & ~(x > 1), 2) * ((x < 0) * 2 - 1) + x.sign(),
+    "extremes": lambda m, x: (
+        x.clamp(0, torch.inf) + x.max(1).values * x.min() + x.prod() - x.logsumexp(1)
+    ),
     "unbatched": lambda m, x: torch.stack([x[0] * x[2], x @ m.gain]),
 }
 
@@ -68,6 +74,7 @@ def reference(module, x, flat=False):
 
 
 def check(module, points, flat=False):
+    rounded = 1e-8 * isinstance(module, nn.Hardsigmoid)  # torch's slope is 1/6 in float32
     f, network = dk.torch_to_casadi(module, input_size=3), torch_to_network(module, 3)
     for symbols in (ca.SX, ca.MX):
         x = symbols.sym("x", 3)
@@ -76,7 +83,7 @@ def check(module, points, flat=False):
             y, J = reference(module, point, flat)
             for value, slope in (both(point), network.linearise(point)):
                 np.testing.assert_allclose(np.array(value).ravel(), y, atol=1e-9, rtol=1e-12)
-                np.testing.assert_allclose(np.array(slope), J, atol=1e-9, rtol=1e-12)
+                np.testing.assert_allclose(np.array(slope), J, atol=1e-9 + rounded, rtol=1e-12)
 
 
 @pytest.fixture(autouse=True)
@@ -110,6 +117,18 @@ def test_evaluation_mode_is_used_and_the_module_is_left_alone():
         (lambda m, x: torch.div(x, 2, rounding_mode="floor"), "'div' is not supported in the form"),
         (lambda m, x: x + torch.randn(3), "'randn' is random"),
         (lambda m, x: x if x.sum() > 0 else -x, "torch.where"),
+        (lambda m, x: x if (x < 1e6).all() else -x, "torch.where"),
+        (lambda m, x: x if x.tolist()[0][0] < 1e6 else -x, "torch.where"),
+        (lambda m, x: x if x.detach().numpy().max() < 1e6 else -x, "torch.where"),
+        (lambda m, x: x if torch.tensor([x[0, 0]]) < 1e6 else -x, "torch.where"),
+        (lambda m, x: x if torch.Tensor([x[0, 0]]) < 1e6 else -x, "torch.where"),
+        (lambda m, x: x[x < 1e6], "mask or indices that depend on the input"),
+        (lambda m, x: m.gain[x.max(1).indices], "only the first result"),
+        (lambda m, x: x.long(), "int64"),
+        (lambda m, x: F.dropout(x), "is random"),
+        (lambda m, x: F.rrelu(x, training=True), "is random"),
+        (lambda m, x: x * np.random.default_rng().normal(), "draws random numbers"),
+        (lambda m, x: m.shift.add_(x[0]), "keeps a state"),
         (lambda m, x: x * x.detach(), "Jacobian differs"),
         (lambda m, x: m.b(x), "does not run on 3 inputs"),
     ],

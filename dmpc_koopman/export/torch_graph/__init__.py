@@ -1,118 +1,120 @@
 """Torch modules as networks and CasADi functions, by tracing the operations that they run."""
 
 from collections.abc import Callable
-from copy import deepcopy
+from functools import partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
 import torch
-from torch.fx.experimental.proxy_tensor import make_fx
+from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from dmpc_koopman.export.symbolic import network_expression
-from dmpc_koopman.export.torch_graph.operations import translate
-from dmpc_koopman.export.torch_graph.traced import Tape, Traced
+from dmpc_koopman.export.torch_graph.borrowing import borrowed
+from dmpc_koopman.export.torch_graph.calling import Call, Sizes
+from dmpc_koopman.export.torch_graph.precision import Float64
+from dmpc_koopman.export.torch_graph.recording import Snapshot, recording
+from dmpc_koopman.export.torch_graph.replay import replay
 from dmpc_koopman.models.network import Network
 
 _TOLERANCE = 1e-9
+_SLOPE_TOLERANCE = 1e-6  # torch's own slope of hardsigmoid is rounded to float32
 _SIZES = (0.1, 1, 1, 10, 100)  # of the inputs that a conversion is checked on
+_SAMPLE, _VECTOR, _SEQUENCE = (1,), (), (1, 1)  # the axes before an argument's own
 
 
 def torch_to_casadi(
-    module: Callable[..., Any], input_size: int, *, name: str = "network"
+    module: Callable[..., Any], input_size: Sizes, *, name: str = "network"
 ) -> ca.Function:
     """A pure CasADi function ``y = f(x)`` of column vectors, for numbers, SX and MX alike.
 
-    The module is traced on one sample, as a copy in float64 and evaluation mode, so a custom
-    ``forward`` works. Values and Jacobians are then checked against torch to 1e-9.
+    The module is traced on one sample, in float64 and evaluation mode, and is left as it was.
+    Values are then checked against torch to 1e-9, and Jacobians to 1e-6.
 
     Args:
-        module: A ``torch.nn.Module`` or function of one tensor. Several results are joined.
+        module: A ``torch.nn.Module``, method or function. Several results are joined in order.
+        input_size: The length of its argument. For ``forward(x, u)`` give ``(2, 1)``, or
+            ``{"x": 2, "u": 1}`` to pass them by keyword; ``f`` then takes two arguments as well.
 
     Raises:
         ValueError: It names an operation that is not supported, or says that the check failed.
     """
-    return _checked(module, input_size, name)[1]
+    call = Call.of(module, input_size)
+    network = _converted(call)
+    args = [ca.MX.sym(key, size) for key, size in call.sizes.items()]
+    y = ca.densify(network_expression(network, ca.vertcat(*args)))
+    return ca.Function(name, args, [y], list(call.sizes), ["out" if "y" in call.sizes else "y"])
 
 
 def torch_to_network(module: Callable[..., Any], input_size: int) -> Network:
-    return _checked(module, input_size, "network")[0]
+    return _converted(Call.of(module, input_size))
 
 
-def _checked(module: Any, input_size: int, name: str) -> tuple[Network, ca.Function]:
-    if not isinstance(input_size, int | np.integer) or input_size < 1:
-        raise ValueError(f"input_size must be a positive whole number, not {input_size!r}")
-    forward = _flat_forward(module, int(input_size))
-    network, x = _trace(forward, int(input_size)), ca.MX.sym("x", int(input_size))
+def _converted(call: Call) -> Network:
+    with (
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        torch.random.fork_rng(devices=[]),
+        sdpa_kernel(SDPBackend.MATH),  # attention as products, not as one fused operation
+    ):
+        errors: list[Exception] = []
+        for batch in (_SAMPLE, _VECTOR, _SEQUENCE):
+            with Float64(), borrowed(call.function) as modules:
+                if batch == _SEQUENCE and not any(isinstance(m, torch.nn.RNNBase) for m in modules):
+                    break
+                forward = partial(call, batch=batch)
+                x = torch.ones(call.size, dtype=torch.float64)
+                try:
+                    with recording(x) as steps:
+                        y = forward(x)
+                except Exception as error:  # the user's code may raise anything
+                    errors.append(error)
+                    continue
+                with torch._C.DisableTorchFunction():
+                    network = replay(steps, Snapshot(x), Snapshot(y))
+                _check(network, forward, x, y)
+                return network
+    raise ValueError(call.explain(errors[0])) from errors[0]
+
+
+def _check(network: Network, forward: Callable[[Tensor], Tensor], x0: Tensor, y0: Tensor) -> None:
+    """Compare CasADi's results with torch's. ``y0`` is what the traced run gave for ``x0``."""
+    x = ca.MX.sym("x", network.input_size)
     y = ca.densify(network_expression(network, x))
-    both = ca.Function("check", [x], [y, ca.jacobian(y, x)])
+    value, slope = ca.Function("value", [x], [y]), ca.Function("slope", [x], [ca.jacobian(y, x)])
     random = np.random.default_rng(0)
-    for size in _SIZES:
-        sample = size * random.normal(size=input_size)
-        for point in map(torch.tensor, (sample, np.abs(sample))):  # some domains are positive
-            expected = forward(point), torch.autograd.functional.jacobian(forward, point)
-            for what, ours, theirs in zip(
-                ("value", "Jacobian"), both(point.numpy()), expected, strict=True
-            ):
-                _compare(what, ours.full().ravel(), theirs.detach().numpy().ravel())
-    return network, ca.Function(name, [x], [y], ["x"], ["y"])
+    samples = [size * random.normal(size=network.input_size) for size in _SIZES]
+    points = [*samples, *map(np.abs, samples)]  # some domains are positive
 
-
-def _compare(what: str, ours: np.ndarray, theirs: np.ndarray) -> None:
-    if not np.isfinite(theirs).all():  # outside the module's own domain
-        return
-    gap = np.abs(ours - theirs).max()
-    if not gap <= _TOLERANCE * max(1, np.abs(theirs).max()):
+    gaps = [_gap(value(point), forward(torch.tensor(point))) for point in points]
+    if _gap(forward(x0).detach().numpy(), y0):
         raise ValueError(
-            f"the conversion's {what} differs from torch's by {gap:.2g}; the module probably uses "
-            "NumPy, float32, detach() or a state of its own, which tracing cannot follow"
+            "the module gives different results for the same input, so it keeps a state between "
+            "calls or draws random numbers; make the state an argument and a result"
         )
-
-
-def _flat_forward(module: Any, size: int) -> Callable[[torch.Tensor], torch.Tensor]:
-    """The module as a function of flat vectors, given a batch of one if it takes that."""
-    if isinstance(module, torch.nn.Module):
-        module = deepcopy(module).to("cpu", torch.float64).eval()
-        for parameter in module.parameters():
-            parameter.requires_grad = False
-
-    def taking(shape: tuple[int, ...]) -> Callable[[torch.Tensor], torch.Tensor]:
-        def forward(x: torch.Tensor) -> torch.Tensor:
-            result = module(x.clone().reshape(shape))
-            parts = result if isinstance(result, tuple | list) else [result]
-            if not all(isinstance(part, torch.Tensor) for part in parts):
-                raise ValueError(f"the module must return tensors, not {type(result).__name__}")
-            return torch.cat([part.reshape(-1) for part in parts])
-
-        return forward
-
-    errors = []
-    for forward in map(taking, [(1, size), (size,)]):
-        try:
-            with torch.random.fork_rng(devices=[]):
-                forward(torch.ones(size, dtype=torch.float64))
-            return forward
-        except (RuntimeError, IndexError, TypeError, ValueError) as error:
-            errors.append(str(error).splitlines()[0])
-    raise ValueError(f"the module does not run on {size} inputs in float64: {errors[0]}")
-
-
-def _trace(forward: Callable[[torch.Tensor], torch.Tensor], size: int) -> Network:
-    """Record torch's own operations, without in-place ones, and replay them on a tape."""
-    try:
-        graph = make_fx(torch.func.functionalize(forward))(torch.ones(size, dtype=torch.float64))
-    except RuntimeError as error:
+    if any(gaps):
         raise ValueError(
-            "the module cannot be traced, as happens with an if, item() or numpy() on its input; "
-            f"use torch.where for branches. Torch says: {str(error).splitlines()[0]}"
-        ) from error
-    tape = Tape(size)
-    interpreter = _Replay(graph)
-    interpreter.extra_traceback = False
-    result = interpreter.run(tape.input)
-    return tape.finish(result if isinstance(result, Traced) else tape.constant(result))
+            f"the conversion's value differs from torch's by {np.max(gaps):.2g}; the module "
+            "probably keeps a state between calls, or computes outside torch"
+        )
+    for point in points:
+        try:
+            expected = torch.autograd.functional.jacobian(forward, torch.tensor(point))
+        except RuntimeError:  # writing in place can defeat autograd, but not the traced network
+            return
+        if gap := _gap(slope(point), expected, _SLOPE_TOLERANCE):
+            raise ValueError(
+                f"the conversion's Jacobian differs from torch's by {gap:.2g}; the module probably "
+                "hides a dependence from autograd, with detach(), .data or a backward of its own"
+            )
 
 
-class _Replay(torch.fx.Interpreter):
-    def call_function(self, target: Any, args: Any, kwargs: Any) -> Any:
-        return translate(target, args, kwargs)
+def _gap(ours: Any, theirs: Tensor, tolerance: float = _TOLERANCE) -> float:
+    """The largest difference, or 0 if it is within the tolerance."""
+    expected = theirs.detach().numpy().ravel()
+    if not np.isfinite(expected).all():  # outside the module's own domain
+        return 0
+    found = np.array(ours).ravel()
+    gap = np.abs(found - expected).max() if found.shape == expected.shape else np.inf
+    return 0 if gap <= tolerance * max(1, np.abs(expected).max()) else gap

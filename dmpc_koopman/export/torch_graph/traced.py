@@ -18,6 +18,8 @@ class Tape:
         self.input = Traced(self, torch.arange(size))
 
     def add(self, op: str, shape: Any, *sources: int, **arrays: Any) -> "Traced":
+        if not all(np.isfinite(array).all() for array in arrays.values()):
+            raise ValueError("the module computes with a weight or constant that is not finite")
         self._builder.add(op, *sources, **arrays)
         self._ends.append(self._ends[-1] + int(np.prod(shape)))
         return Traced(self, torch.arange(*self._ends[-2:]).reshape(shape))
@@ -26,6 +28,9 @@ class Tape:
         values = torch.as_tensor(value, dtype=torch.float64).detach()
         weight = np.zeros((values.numel(), self._ends[0]))
         return self.add("linear", values.shape, 0, weight=weight, bias=values.reshape(-1).numpy())
+
+    def lifted(self, value: Any) -> "Traced":
+        return value if isinstance(value, Traced) else self.constant(value)
 
     def gather(self, entries: Tensor) -> int:
         """A node whose result is these entries."""
@@ -62,7 +67,7 @@ class Traced:
 
     def map(self, op: str, *others: Any) -> "Traced":
         """An elementwise operation, with broadcasting."""
-        operands = [x if isinstance(x, Traced) else self.tape.constant(x) for x in (self, *others)]
+        operands = [self.tape.lifted(x) for x in (self, *others)]
         entries = torch.broadcast_tensors(*(x.entries for x in operands))
         return self.tape.add(op, entries[0].shape, *map(self.tape.gather, entries))
 
@@ -83,6 +88,10 @@ class Traced:
             "bias": bias.reshape(-1).numpy(),
         }
         return self.tape.add("linear", bias.shape, self.tape.gather(self.entries), **arrays)
+
+    def nonzero(self) -> "Traced":
+        """1 where an entry is not 0, and 0 where it is."""
+        return (self > 0) + (self < 0)
 
     def __add__(self, other: Any) -> "Traced":
         if isinstance(other, Traced):
