@@ -1,5 +1,6 @@
 """Models from parts that were identified elsewhere."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -40,12 +41,15 @@ def build_model(
         encoder, decoder: Torch modules or matrices. Without an encoder, the model starts from
             the smallest state that C maps to y₀.
         input_scaler, output_scaler: Fitted affine scikit-learn scalers, if the parts work on
-            scaled signals.
-        inputs, outputs: Names; by default u1, u2, ... and y1, y2, ...
+            scaled signals. One that was fitted to a DataFrame is matched to the signals by name.
+        inputs, outputs: Names, in the order that the parts use. By default they are the scalers'
+            column names, or else u1, u2, ... and y1, y2, ...
     """
     if (C is None) == (decoder is None):
         raise ValueError("give either C or a decoder")
-    (A, state_bias), (B, input_bias) = _affine(A, "A"), _affine(B, "B", len(inputs))
+    inputs, outputs = list(inputs), list(outputs)
+    B, input_bias = _affine(B, "B", len(inputs) or _width(B) or len(_columns(input_scaler)))
+    A, state_bias = _affine(A, "A", _width(A) or len(B))
     if A.shape != (len(B), len(B)):
         raise ValueError(f"A has shape {A.shape}, but the {len(B)} rows of B need a square one")
     readout = _network(C if decoder is None else decoder, len(A))
@@ -58,6 +62,12 @@ def build_model(
         start = Network.affine(np.linalg.pinv(matrix), -np.linalg.pinv(matrix) @ offset)
     else:
         start = _network(encoder, readout.output_size)
+    m, p = B.shape[1], readout.output_size
+    scaled_inputs = _scaler(input_scaler, m, inputs, outputs, "input")
+    scaled_outputs = _scaler(output_scaler, p, outputs, inputs, "output")
+    own_inputs, own_outputs = _columns(input_scaler), _columns(output_scaler)
+    if set(inputs or own_inputs) & set(outputs or own_outputs):  # names must differ
+        own_inputs = own_outputs = []
     return Model(
         kind="imported",
         A=A,
@@ -66,10 +76,10 @@ def build_model(
         encoder=start,
         decoder=readout,
         sample_time=float(sample_time),
-        inputs=_names(inputs, "u", B.shape[1]),
-        outputs=_names(outputs, "y", readout.output_size),
-        input_scaler=_scaler(input_scaler, B.shape[1], "input_scaler"),
-        output_scaler=_scaler(output_scaler, readout.output_size, "output_scaler"),
+        inputs=_names(inputs or own_inputs, "u", m),
+        outputs=_names(outputs or own_outputs, "y", p),
+        input_scaler=scaled_inputs,
+        output_scaler=scaled_outputs,
         units=dict(units or {}),
     )
 
@@ -188,12 +198,16 @@ def _network(part: Any, input_size: int) -> Network:
     return torch_to_network(part, input_size)
 
 
-def _affine(part: Any, name: str, input_size: int = 0) -> tuple[Array, Array]:
+def _width(part: Any) -> int:
+    """The input size of a module's first linear layer, or 0 if it has none."""
+    sizes = (getattr(layer, "in_features", 0) for layer in getattr(part, "modules", list)())
+    return next(filter(None, sizes), 0)
+
+
+def _affine(part: Any, name: str, input_size: int) -> tuple[Array, Array]:
     """The matrix and bias of a matrix or of an affine module."""
-    if callable(part):
-        sizes = (getattr(layer, "in_features", 0) for layer in getattr(part, "modules", list)())
-        if not (input_size := input_size or next(filter(None, sizes), 0)):
-            raise ValueError(f"the size of the module {name} is unclear; pass its matrix instead")
+    if callable(part) and not input_size:
+        raise ValueError(f"the size of the module {name} is unclear; give inputs, or its matrix")
     network = _network(part, input_size)
     if not network.is_affine:
         raise ValueError(f"{name} must be a matrix or an affine module, and this one is not linear")
@@ -201,19 +215,57 @@ def _affine(part: Any, name: str, input_size: int = 0) -> tuple[Array, Array]:
     return matrix, bias
 
 
-def _scaler(fitted: Any, size: int, argument: str) -> Scaler:
-    """Read off any affine scaler by what it does, and check that it is one."""
+def _columns(fitted: Any) -> list[str]:
+    """The column names of the DataFrame that a scaler was fitted to, if it was."""
+    return [str(name) for name in getattr(fitted, "feature_names_in_", ())]
+
+
+def _scaler(fitted: Any, size: int, names: list[str], others: list[str], role: str) -> Scaler:
+    """Read off any affine scaler by what it does, and check that it is one.
+
+    ``names`` are those given for the scaler's own signals, and ``others`` those of the other role.
+    """
     if fitted is None or isinstance(fitted, Scaler):
         return fitted or _unbounded(np.zeros(size), 1.0)
-    if (known := getattr(fitted, "n_features_in_", None)) != size:
-        raise ValueError(f"{argument} must be a scaler fitted to {size} signals, not to {known}")
+    known: Any = getattr(fitted, "n_features_in_", None)
+    order = _order(_columns(fitted), names, others, role)
+    if order is None and known != size:
+        raise ValueError(f"{role}_scaler must be a scaler fitted to {size} signals, not to {known}")
     probes = np.vstack(
-        [np.zeros(size), np.ones(size), np.random.default_rng(0).normal(size=(3, size))]
+        [np.zeros(known), np.ones(known), np.random.default_rng(0).normal(size=(3, known))]
     )
-    physical = np.asarray(fitted.inverse_transform(probes), dtype=float)
+    physical = np.asarray(fitted.inverse_transform(probes.copy()), dtype=float)
     mean, scale = physical[0], physical[1] - physical[0]
     if not np.allclose(physical, mean + scale * probes):
-        raise ValueError(f"{argument} must scale and shift each signal, as StandardScaler does")
-    if hasattr(fitted, "data_min_"):
-        return Scaler(mean, scale, fitted.data_min_, fitted.data_max_)
-    return _unbounded(mean, scale)
+        raise ValueError(f"{role}_scaler must scale and shift each signal, as StandardScaler does")
+    limits = getattr(fitted, "data_min_", -np.inf), getattr(fitted, "data_max_", np.inf)
+    arrays = np.broadcast_arrays(mean, scale, *limits)
+    return Scaler(*(array if order is None else array[order] for array in arrays))
+
+
+def _order(columns: list[str], names: list[str], others: list[str], role: str) -> list[int] | None:
+    """The scaler's column for each signal, or None if they can only be matched by position."""
+    if not columns or columns == names:
+        return None
+    facts = f"{role}_scaler was fitted to {', '.join(columns)}"
+    if names and set(names) <= set(columns):
+        order = [columns.index(name) for name in names]
+        if order != sorted(order):
+            warnings.warn(
+                f"{facts}, and is matched by name to the {role}s {', '.join(names)}; "
+                f"the matrices and modules must use the order of the {role}s",
+                stacklevel=4,
+            )
+        return order
+    if set(columns) <= set(others):
+        raise ValueError(f"{facts}, which are not {role}s; the two scalers may be swapped")
+    if len(names) == len(columns):
+        own, given = ([name.strip().casefold() for name in group] for group in (columns, names))
+        if any(a != b and a in given for a, b in zip(own, given, strict=True)):
+            raise ValueError(f"{facts}, but the {role}s are {', '.join(names)}; use the same names")
+        warnings.warn(
+            f"{facts}, but the {role}s are {', '.join(names)}, so they are matched by position; "
+            "check the order, or use the same names",
+            stacklevel=4,
+        )
+    return None

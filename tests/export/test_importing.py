@@ -1,5 +1,6 @@
 import control
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from sippy_unipi import system_identification
@@ -63,6 +64,51 @@ def build(**changes):
     return dk.build_model(
         **{"A": np.eye(2), "B": np.eye(2), "C": [[1, 0]], "sample_time": 1, **changes}
     )
+
+
+FRAME = pd.DataFrame(RANDOM.normal([1, 50, 900], [1, 9, 80], (30, 3)), columns=["a", "b", "c"])
+
+
+@pytest.mark.parametrize("scaler", [StandardScaler, MinMaxScaler])
+def test_scalers_are_matched_to_signals_by_their_column_names(scaler):
+    names, B = ["b", "c", "a"], np.array([[1.0, 2, 3]])
+    with pytest.warns(UserWarning, match="matched by name"):
+        model = build(A=[[0]], B=B, C=[[1]], input_scaler=scaler().fit(FRAME), inputs=names)
+    u = FRAME[names].to_numpy()
+    expected = scaler().fit_transform(u) @ B.T
+    np.testing.assert_allclose(model.simulate(u, [0])[1:], expected[:-1], atol=1e-9)
+    if scaler is MinMaxScaler:
+        np.testing.assert_allclose(model.input_scaler.high, u.max(axis=0))
+
+
+@pytest.mark.filterwarnings("error")
+def test_scalers_lend_their_names_and_may_hold_more_columns():
+    fit = StandardScaler().fit
+    model = build(input_scaler=fit(FRAME[["b", "a"]]))
+    assert (model.inputs, model.outputs) == (["b", "a"], ["y1"])
+    both = fit(FRAME)
+    model = build(input_scaler=both, output_scaler=both, inputs=["a", "c"], outputs=["b"])
+    np.testing.assert_allclose(model.input_scaler.mean, FRAME[["a", "c"]].mean())
+    np.testing.assert_allclose(model.output_scaler.mean, FRAME["b"].mean())
+
+
+def test_other_column_names_are_matched_by_position_unless_they_contradict_it():
+    scaler = StandardScaler().fit(FRAME[["a", "b"]])
+    with pytest.warns(UserWarning, match="fitted to a, b, but the inputs are p, q"):
+        model = build(input_scaler=scaler, inputs=["p", "q"])
+    np.testing.assert_allclose(model.input_scaler.mean, FRAME[["a", "b"]].mean())
+    for names in (["b", "q"], ["B", "A"]):
+        with pytest.raises(ValueError, match="use the same names"):
+            build(input_scaler=scaler, inputs=names)
+    with pytest.raises(ValueError, match="swapped"):
+        build(C=np.eye(2), input_scaler=scaler, inputs=["p", "q"], outputs=["a", "b"])
+
+
+def test_methods_and_lambdas_serve_as_parts():
+    A, B = nn.Linear(2, 2), nn.Linear(1, 2, bias=False)
+    model = build(A=A.forward, B=lambda u: 2 * B(u), inputs=["u"])
+    np.testing.assert_array_equal(model.A, A.weight.detach())
+    np.testing.assert_array_equal(model.B, 2 * B.weight.detach())
 
 
 @pytest.mark.parametrize(
