@@ -19,6 +19,7 @@ BENCHMARKS = (
     "fouling",
     "big_logs",
     "export",
+    "embedded",
     "demo",
     "calibrate_pasteuriser",
 )

@@ -36,13 +36,13 @@ def set_up(route: str, model: dk.OffsetFreeModel, study: dk.Study) -> Step:
     return step
 
 
-def _cvxpy(model: dk.OffsetFreeModel, study: dk.Study) -> Step:
-    """Vectorised and parametrised, so that it is compiled once, and solved by Clarabel."""
+def cvxpy_problem(model: dk.OffsetFreeModel, study: dk.Study) -> cp.Problem:
+    """Vectorised, with the plan ``u`` and the parameters ``x0`` and ``before``."""
     m, N = model.identified, study.control.horizon
     n, origin = m.latent_size, (np.zeros(m.latent_size), np.zeros(len(m.inputs)))
     (A, B), (y_zero, C) = m.step_jacobians(*origin), m.decode_jacobian(origin[0])
-    x0, before = cp.Parameter(model.n_x), cp.Parameter(len(m.inputs))
-    z, u = cp.Variable((N + 1, n)), cp.Variable((N, len(m.inputs)))
+    x0, before = cp.Parameter(model.n_x, "x0"), cp.Parameter(len(m.inputs), "before")
+    z, u = cp.Variable((N + 1, n), "z"), cp.Variable((N, len(m.inputs)), "u")
     y = z[1:] @ C.T + np.ones((N, 1)) @ cp.reshape(y_zero + x0[n:], (1, -1), order="C")
     rules = [z[0] == x0[:n], z[1:] == z[:-1] @ A.T + u @ B.T + np.tile(m.step(*origin), (N, 1))]
     cost = 0
@@ -54,7 +54,13 @@ def _cvxpy(model: dk.OffsetFreeModel, study: dk.Study) -> Step:
         cost += sum(h.slope * cp.sum(cp.pos(h.sign * (value - h.limit))) for h in spec.hinges())
         rules += [value >= spec.min] * int(np.isfinite(spec.min))
         rules += [value <= spec.max] * int(np.isfinite(spec.max))
-    problem = cp.Problem(cp.Minimize(cost), rules)
+    return cp.Problem(cp.Minimize(cost), rules)
+
+
+def _cvxpy(model: dk.OffsetFreeModel, study: dk.Study) -> Step:
+    """It is compiled once, and solved by Clarabel."""
+    problem = cvxpy_problem(model, study)
+    x0, before, u = problem.param_dict["x0"], problem.param_dict["before"], problem.var_dict["u"]
 
     def step(x: Array, u_prev: Array) -> Callable[[], Array]:
         def solve() -> Array:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from dmpc_koopman.data.log import Log as Log
     from dmpc_koopman.data.log import LogWarning as LogWarning
     from dmpc_koopman.data.read import read_log as read_log
+    from dmpc_koopman.embedded.export import export_controller as export_controller
     from dmpc_koopman.export.dompc import to_do_mpc as to_do_mpc
     from dmpc_koopman.export.files import export_model as export_model
     from dmpc_koopman.export.functions import to_casadi as to_casadi
@@ -53,6 +54,7 @@ _HOMES = {
     "Study": "study.file",
     "analyse": "models.analysis",
     "build_model": "export.importing",
+    "export_controller": "embedded.export",
     "export_model": "export.files",
     "from_system": "export.importing",
     "load_model": "models.model",

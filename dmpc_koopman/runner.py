@@ -9,7 +9,7 @@ from pathlib import Path
 from tempfile import mkdtemp
 from typing import Any
 
-from dmpc_koopman._common import PathLike, plain
+from dmpc_koopman._common import PathLike, plain, replacing
 from dmpc_koopman._parallel import Workers
 from dmpc_koopman.identify.progress import Report, reporting
 from dmpc_koopman.models.evidence import ModelWarning
@@ -65,13 +65,13 @@ def _staging(out: Path) -> Iterator[Path]:
 
 
 def _publish(stage: Path, out: Path, files: list[str]) -> None:
-    """Move the new files in, and remove those of the last run that have no successor."""
+    """Put the new files in place, and remove those of the last run that have no successor."""
     earlier: list[str] = []
     with suppress(OSError, ValueError, LookupError, TypeError):
         earlier = list(json.loads((out / "results.json").read_bytes())["files"])
     for name in [*files, "results.json"]:
-        (out / name).parent.mkdir(parents=True, exist_ok=True)
-        (stage / name).replace(out / name)
+        with replacing(out / name) as scratch:
+            shutil.copyfile(stage / name, scratch)
     for name in set(earlier) - set(files):
         if (out / name).resolve().is_relative_to(out.resolve()):
             (out / name).unlink(missing_ok=True)

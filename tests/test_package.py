@@ -20,6 +20,7 @@ LAYERS = [
     "export",
     "qp",
     "control",
+    "embedded",
     "simulation",
     "study",
     "live",

@@ -174,15 +174,30 @@ def export(
     ],
     out: Annotated[Path, typer.Option("--out", "-o", help="The folder to write to.")] = Path(),
     name: Annotated[
-        str | None, typer.Option(help="The prefix of files and C functions. Default: the model's.")
+        str | None,
+        typer.Option(help="The prefix of files and C functions. Default: the model's, or mpc."),
+    ] = None,
+    study: Annotated[
+        Path | None, typer.Option(help="With --to c: write this study's whole controller.")
+    ] = None,
+    daqp: Annotated[
+        Path | None,
+        typer.Option(help="The solver's sources, for --study. Default: pip fetches them once."),
     ] = None,
     json: shared.Json = False,
 ) -> None:
-    """Write a model as files that work without this package."""
-    name = (
-        name or "_".join(re.findall(r"[A-Za-z0-9]+", model.stem)).lstrip("0123456789_") or "model"
-    )
-    files = [str(path) for path in dk.export_model(dk.load_model(model), to, out, name=name)]
+    """Write a model, or a whole controller, as files that work without this package."""
+    if (study and to != "c") or (daqp and not study):
+        raise ValueError("--study needs --to c" if study else "--daqp needs --study")
+    loaded = dk.load_model(model)
+    if study:
+        paths = dk.export_controller(
+            loaded, dk.load_study(study), out, name=name or "mpc", daqp=daqp
+        )
+    else:
+        own = "_".join(re.findall(r"[A-Za-z0-9]+", model.stem)).lstrip("0123456789_")
+        paths = dk.export_model(loaded, to, out, name=name or own or "model")
+    files = list(map(str, paths))
     if json:
         shared.print_json({"files": files})
     else:

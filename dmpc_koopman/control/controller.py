@@ -30,11 +30,11 @@ _log = logging.getLogger("dmpc_koopman")
 
 @dataclass(frozen=True)
 class StepStatus(Status):
-    """The MPC's ``outcome`` and ``detail``, and three lists of signals.
+    """The status of a ``Controller``: the MPC's ``Status``, and three lists of signal names.
 
     Attributes:
         skipped: Outputs and measured disturbances whose readings were not used. A slow output
-            counts only when its reading is bad or overdue.
+            is listed only when its reading is bad or overdue.
         extrapolating: Inputs and outputs that are outside the model's training range.
         confined: Signals that only ``stay_in_logged_range`` keeps from going further.
     """
@@ -54,19 +54,23 @@ class StepStatus(Status):
 
 
 class Controller:
-    """An offset-free economic MPC for a model and a study.
+    """An offset-free economic MPC with its estimator, for a model and a study.
 
-    The input that ``step`` returns is always finite and within its hard limits.
+    The input that ``step`` returns is always finite and within its hard limits. Failed steps and
+    skipped readings are also reported to the logger ``dmpc_koopman``.
 
     Args:
-        model: Signals come and go in its order.
-        study: The limits, prices and tuning.
-        solver, estimator: Replace the study's choices.
+        model: The plant's model. Signals are passed and returned in the order that it lists them.
+        study: The limits, prices and tuning, as from ``load_study``.
+        solver: A solver to use instead of the study's.
+        estimator: "kalman", "ekf" or "mhe", to use instead of the study's.
 
     Attributes:
-        inputs, disturbances: The names of the manipulated and of the measured inputs.
-        status: How the latest step went; None before the first.
-        mpc, estimator: The do-mpc objects inside, whose ``data`` holds the latest steps.
+        inputs (list[str]): The names of the manipulated inputs.
+        disturbances (list[str]): The names of the measured disturbances.
+        status: The outcome of the latest step, or None before the first.
+        mpc (EconomicMPC): The do-mpc controller inside, whose ``data`` holds the latest steps.
+        estimator (Estimator): The do-mpc estimator inside.
     """
 
     def __init__(
@@ -84,7 +88,7 @@ class Controller:
         self.disturbances = [name for name in model.inputs if name in study.disturbances]
         self._moved = [model.inputs.index(name) for name in self.inputs]
         given = [model.inputs.index(name) for name in self.disturbances]
-        self._actuators, self._screen = (_screen(self.model, part) for part in (self._moved, given))
+        self._actuators, self._screen = (input_screen(self.model, part) for part in (self._moved, given))
         self._disturbance_kind = study.estimator.disturbance
         self.estimator = Estimator(augmented, study, estimator)
         self.mpc = EconomicMPC(augmented, study, solver)
@@ -108,17 +112,19 @@ class Controller:
         disturbances: ArrayLike | None = None,
         time: float | None = None,
     ) -> Array:
-        """The input to apply now. The first call starts the estimator from ``y``.
+        """Return the input to apply now. The first call starts the estimator from ``y``.
 
         Args:
             y: The outputs as measured now, with NaN for a missing reading. Between its readings,
                 a slow output may be NaN or repeat its last value.
-            u_prev: The input that was really applied since the last call. Where it is NaN,
-                None or absurd, the input that was asked for stands in. At the first call it
-                fills the model's dead times.
-            disturbances: Their present readings. They may be left out if each has a forecast.
-                For one that is missing or a spike, the forecast or the last reading stands in.
-            time: The schedules' clock in seconds. It starts at 0, and moves on by itself.
+            u_prev: The input that was really applied since the last call. Where it is NaN, None
+                or far outside the training range, the input that was asked for is used. At the
+                first call it fills the model's dead times.
+            disturbances: The present readings of the measured disturbances. They may be left out
+                if each has a forecast. A missing reading or a spike is replaced by the forecast,
+                or else by the last reading.
+            time: The time in seconds at which schedules are read. By default it starts at 0 and
+                advances by one sample time with each call.
         """
         x, y, skipped = self._estimate(y, u_prev, disturbances, time)
         self.mpc.back_off(self.estimator)
@@ -145,7 +151,10 @@ class Controller:
         disturbances: ArrayLike | None = None,
         time: float | None = None,
     ) -> None:
-        """Let a step pass with the estimator alone, for example to catch up with a log."""
+        """Advance one step with the estimator alone, for example to catch up with a log.
+
+        The arguments are those of ``step``.
+        """
         self._estimate(y, u_prev, disturbances, time)
         self.mpc.skip_step()
 
@@ -189,17 +198,19 @@ class Controller:
         return x, y, self._skipped
 
     def update(self, signal: str, /, **changes: Any) -> None:
-        """Change prices, limits, setpoints or forecasts between steps, as ``EconomicMPC`` does.
+        """Change a signal's price, limits, setpoint or forecast between steps.
 
         For example ``update("heater", price=next_prices)`` or ``update("T1", max=90)``.
+        ``EconomicMPC.update`` lists the keys and the forms that a value can take.
         """
         self.mpc.update(signal, **changes)
 
     def pin(self, name: str, value: float) -> None:
-        """Plan around an input that is stuck or in manual, until it is released."""
+        """Hold an input at this value in every plan, for example while it is stuck or in manual."""
         self.update(name, pinned=value)
 
     def release(self, name: str) -> None:
+        """Let the controller move a pinned input again."""
         self.update(name, pinned=None)
 
     def _measure(self, disturbances: ArrayLike | None) -> dict[str, float]:
@@ -218,7 +229,7 @@ class Controller:
         return dict(compress(zip(names, w, strict=True), ~used))
 
     def save_state(self, path: PathLike) -> None:
-        """Write what a new controller of the same model needs to carry on without a bump."""
+        """Write the estimate, plan, clock, pins and updates to a file, for a bumpless restart."""
         if self.mpc.plan is None:
             raise ValueError("the controller has no state to save before its first step")
         arrays = {**self.estimator.get_state(), "plan": self.mpc.plan, "A": self.model.A}
@@ -226,7 +237,7 @@ class Controller:
         write_archive(path, STATE_FORMAT, STATE_VERSION, metadata, arrays)
 
     def load_state(self, path: PathLike) -> None:
-        """Carry on from ``save_state``, with its pins and updates. The study may have changed."""
+        """Resume from ``save_state``. The model must be the same, but the study may differ."""
         with read_archive(path, STATE_FORMAT, STATE_VERSION) as (metadata, arrays):
             A, plan = arrays["A"], arrays["plan"]
             settings = metadata | {key: dict(metadata[key]) for key in ("updates", "readings")}
@@ -249,6 +260,6 @@ class Controller:
         return [*self.model.inputs, *self.model.outputs]
 
 
-def _screen(model: Model, inputs: list[int]) -> Screen:
+def input_screen(model: Model, inputs: list[int]) -> Screen:
     scaler = Scaler(*(values[inputs] for values in astuple(model.input_scaler)))
     return Screen(scaler, np.array([-np.inf, np.inf]))

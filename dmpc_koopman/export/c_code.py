@@ -7,6 +7,11 @@ import casadi as ca
 
 from dmpc_koopman.models.model import Model
 
+NO_WARNINGS = """#ifdef __GNUC__
+#pragma GCC diagnostic ignored "-Wunused-parameter"
+#pragma GCC diagnostic ignored "-Wunused-variable"
+#endif
+"""  # of those that CasADi's code gives
 _WRAPPER = """
 {signature} {{
   casadi_int iw[{integers}];
@@ -72,13 +77,18 @@ def c_sources(model: Model, functions: Mapping[str, ca.Function], name: str) -> 
     header = _HEADER.format(
         step=model.sample_time,
         NAME=name.upper(),
-        inputs=_in_comment(", ".join(model.inputs)),
-        outputs=_in_comment(", ".join(model.outputs)),
+        inputs=in_comment(", ".join(model.inputs)),
+        outputs=in_comment(", ".join(model.outputs)),
         sizes="\n".join(f"#define {name.upper()}_{key} {count}" for key, count in counts.items()),
         declarations="\n".join(f"{signature};" for signature in signatures),
     )
-    return "".join([generator.dump(), f'\n#include "{name}.h"\n', *wrappers]), header
+    return "".join([NO_WARNINGS, generator.dump(), f'\n#include "{name}.h"\n', *wrappers]), header
 
 
-def _in_comment(text: str) -> str:
-    return re.sub(r"[^\w ,.%()\[\]-]", "_", text, flags=re.ASCII)
+def check_name(name: str) -> None:
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9]*(_[A-Za-z0-9]+)*", name):
+        raise ValueError(f"name must be letters, digits and single underscores, not {name!r}")
+
+
+def in_comment(text: str) -> str:
+    return re.sub(r"[^\w ,.%()\[\]+/-]", "_", text, flags=re.ASCII)

@@ -1,6 +1,5 @@
 """A model as files for other tools."""
 
-import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -8,7 +7,7 @@ from pathlib import Path
 import casadi as ca
 
 from dmpc_koopman._common import PathLike, replacing, suggestion
-from dmpc_koopman.export.c_code import c_sources
+from dmpc_koopman.export.c_code import c_sources, check_name
 from dmpc_koopman.export.functions import to_casadi
 from dmpc_koopman.export.linear import Physical, control_script, write_mat
 from dmpc_koopman.models.model import Model
@@ -29,8 +28,7 @@ def export_model(
     """
     if to not in TARGETS:
         raise ValueError(f"cannot export to {to!r}; {suggestion(to, TARGETS)}")
-    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9]*(_[A-Za-z0-9]+)*", name):
-        raise ValueError(f"name must be letters, digits and single underscores, not {name!r}")
+    check_name(name)
     writers = _writers(model, to, name)
     for file, write in writers.items():
         with replacing(Path(folder, file)) as scratch:

@@ -108,11 +108,23 @@ def encode_window(model: Model, y: Any, u_past: Any, y_past: Any) -> Any:
 def step(model: Model, z: Any, u: Any) -> Any:
     u = _standardise(model.input_scaler, u)
     following = _times(model.A, z) + _times(model.B, u) + ca.DM(model.drift)
+    for factor, N in _couplings(model, u):
+        following += factor * _times(N, z)
+    return following
+
+
+def state_matrix(model: Model, u: Any) -> Any:
+    """The Jacobian of ``step`` by z, which is far cheaper this way than by differentiating."""
+    couplings = _couplings(model, _standardise(model.input_scaler, u))
+    A = type(u)(ca.sparsify(ca.DM(model.A)))
+    return sum((factor * ca.sparsify(ca.DM(N)) for factor, N in couplings), A)
+
+
+def _couplings(model: Model, u: Any) -> list[tuple[Any, Any]]:
+    """Each Nᵢ, with the standardised and clipped input that multiplies it."""
     if model.input_box is not None:
         u = ca.fmin(ca.fmax(u, ca.DM(model.input_box[0])), ca.DM(model.input_box[1]))
-    for i, N in enumerate(() if model.N is None else model.N):
-        following += u[i] * _times(N, z)
-    return following
+    return [(u[i], N) for i, N in enumerate(() if model.N is None else model.N)]
 
 
 def decode(model: Model, z: Any) -> Any:

@@ -28,10 +28,15 @@ class Scaler:
     def standardise(self, physical: Array) -> Array:
         return (physical - self.mean) / self.scale
 
-    def outside(self, physical: Array) -> NDArray[np.bool_]:
-        """Where a value is beyond the training range by more than a twentieth of it."""
+    @property
+    def known_range(self) -> tuple[Array, Array]:
+        """The training range, with a twentieth of it added on each side."""
         margin = 0.05 * (self.high - self.low)
-        return (physical < self.low - margin) | (physical > self.high + margin)
+        return self.low - margin, self.high + margin
+
+    def outside(self, physical: Array) -> NDArray[np.bool_]:
+        low, high = self.known_range
+        return (physical < low) | (physical > high)
 
     def restore(self, standardised: Array) -> Array:
         return standardised * self.scale + self.mean

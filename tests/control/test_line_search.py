@@ -47,7 +47,7 @@ def test_a_hard_limit_on_the_output_holds_on_the_nonlinear_model():
 
 
 def test_the_status_says_when_the_iterations_run_out(monkeypatch):
-    monkeypatch.setattr(economic, "_FIRST_ITERATIONS", 1)
+    monkeypatch.setattr(economic, "FIRST_ITERATIONS", 1)
     first = controller()
     first.step([0.0], [0.1])
     assert (first.status.outcome, first.status.ok) == ("unconverged", False)

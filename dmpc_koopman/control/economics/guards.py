@@ -26,6 +26,10 @@ class Guarded(Signal):
     logged: tuple[float, float] | None = None
     worth: float  # of one unit
 
+    @property
+    def margin(self) -> float:
+        return _MARGIN * (self.logged[1] - self.logged[0]) if self.logged else 0.0
+
     def hinges(self) -> Iterator[Hinge]:
         yield from super().hinges()
         for sign in (-1, 1) if self.logged else ():
@@ -45,7 +49,7 @@ class Guarded(Signal):
         followed = next((each for each in wanted if isinstance(each, Schedule)), -sign * np.inf)
         others = [value for each in wanted if each is not followed for value in every_value(each)]
         least = max(sign * value for value in [self.logged[sign > 0], *others])
-        margin = _MARGIN * (self.logged[1] - self.logged[0])
+        margin = self.margin
         return mapped(followed, lambda values: sign * (np.maximum(sign * values, least) + margin))
 
     @model_validator(mode="after")

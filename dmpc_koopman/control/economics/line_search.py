@@ -13,11 +13,11 @@ import numpy as np
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.economics.merit import Merit
 
-_SHORTER = 0.6 ** np.arange(1, 13)
-_TRUSTED = 0.25  # the share of the promised gain by which the real one may differ
-_EASING = 0.8
-_SETTLED = 1e-3  # of the turnover
-_TOLERATED = 1e-3  # a violation, relative to the outputs' sizes
+SHORTENING, SHORTER_STEPS = 0.6, 12
+TRUSTED = 0.25  # the share of the promised gain by which the real one may differ
+EASING = 0.8
+SETTLED = 1e-3  # of the turnover
+TOLERATED = 1e-3  # a violation, relative to the outputs' sizes
 
 
 class LineSearch:
@@ -47,7 +47,7 @@ class LineSearch:
             judge: The true merits of several plans.
         """
         at_start, promised, whole = map(Merit._make, np.transpose(merits)[..., None])
-        if (removed := float(at_start.violation[0] - promised.violation[0])) > _TOLERATED:
+        if (removed := float(at_start.violation[0] - promised.violation[0])) > TOLERATED:
             price = float(promised.cost[0] - at_start.cost[0]) / removed
             self._penalty = max(self._penalty, 2 * price)  # so that removing it counts as a gain
 
@@ -56,19 +56,19 @@ class LineSearch:
             return np.nan_to_num(at_start.cost - merit.cost + relief, nan=-np.inf)
 
         def within_limits(merit: Merit, plan: int) -> bool:
-            return bool(merit.violation[plan] <= promised.violation[0] + _TOLERATED)
+            return bool(merit.violation[plan] <= promised.violation[0] + TOLERATED)
 
         distance = np.sum(((target - start) / self.sizes) ** 2)
-        real, undamped, small = gain(whole)[0], gain(promised)[0], _SETTLED * at_start.turnover[0]
+        real, undamped, small = gain(whole)[0], gain(promised)[0], SETTLED * at_start.turnover[0]
         expected = undamped - self.damping * distance
-        if abs(real - expected) <= _TRUSTED * abs(expected) + 1e-4 * small:
-            self.damping *= _EASING
+        if abs(real - expected) <= TRUSTED * abs(expected) + 1e-4 * small:
+            self.damping *= EASING
             return target, within_limits(whole, 0)
         if np.isfinite(real) and distance > 0:
             self.damping = max(float((undamped - real) / distance), self.damping / 4)
         if real > expected:
             return target, bool(real <= small) and within_limits(whole, 0)
-        plans = start + np.append(1, _SHORTER)[:, None, None] * (target - start)
+        plans = start + (SHORTENING ** np.arange(SHORTER_STEPS + 1))[:, None, None] * (target - start)
         best = int(np.argmax(gains := gain(tried := judge(plans))))
         if gains[best] <= 0 and within_limits(at_start, 0):
             return start, bool(expected <= small)

@@ -28,27 +28,33 @@ from dmpc_koopman.qp.adapter.model import equations
 from dmpc_koopman.qp.adapter.views import flat
 from dmpc_koopman.qp.mpc import QPMPC
 from dmpc_koopman.qp.routes.policy import solve_safely
+from dmpc_koopman.qp.routes.quadratic import QPRoute
 from dmpc_koopman.qp.solution import Attempt, Solution, Status
 
 MAX_STATES_IN_HORIZON = 200_000  # do-mpc needs minutes and gigabytes to set up more
 
 _MOST_SX_OPERATIONS = 20_000  # in one stage; a larger network is left in matrix form for IPOPT
-_ITERATIONS, _FIRST_ITERATIONS = 8, 30
+ITERATIONS, FIRST_ITERATIONS = 8, 30
 _UNCONVERGED = Status("unconverged", "the plan is the best found, but was still improving")
 
 
 class EconomicMPC(QPMPC):
-    """A ``QPMPC`` that holds a study's economics. Change its settings, then call ``setup()``.
+    """A ``QPMPC`` with a study's costs and limits. Change its settings, then call ``setup()``.
 
-    A model that is not linear is linearised along the previous plan at each step, and again while
-    the model's own cost disagrees with the QP's. With the solver "ipopt" it is used as it is,
-    which gives the full nonlinear MPC.
+    A nonlinear model is linearised along the previous plan at each step, and again for as long
+    as its own cost disagrees with the QP's. The solver "ipopt" takes the model as it is, which
+    gives the full nonlinear MPC.
 
     Measured disturbances are inputs that the MPC cannot move, so ``make_step`` returns them too.
     Schedules are read at the time ``t0``.
 
+    Args:
+        model: An ``OffsetFreeModel``.
+        study: The limits, prices and tuning.
+        solver: A solver to use instead of the study's.
+
     Attributes:
-        preview: The prices, limits and forecasts over the horizon.
+        preview (Preview): The prices, limits and forecasts over the horizon.
     """
 
     def __init__(self, model: PredictionModel, study: Problem, solver: str | None = None) -> None:
@@ -66,7 +72,7 @@ class EconomicMPC(QPMPC):
         self._entries = np.zeros((control.horizon + 1, self._linear.size if self._linear else 0))
         self.preview = Preview(study, model.inputs, model.typical_inputs)
         self._predictor, self._judge = model, Judge(model, study, self.preview)
-        self._search = LineSearch(_input_sizes(model, study))
+        self._search = LineSearch(input_sizes(model, study))
         self._damping = np.zeros((control.horizon + 1, 1 + model.n_u if self._linear else 0))
         self._disturbances = list(study.disturbances)
         self._moves = move_limits(study, model.inputs)
@@ -90,16 +96,17 @@ class EconomicMPC(QPMPC):
 
         The keys are those of the study file: ``price``, ``min``, ``max``, ``setpoint``,
         ``soft_min``, ``soft_max``, ``pinned`` and ``forecast``. A value is a number, a text with
-        a unit, a ``Schedule``, or an array with one value for each step from now, the last of
-        which stays.
-        Soft limits with several tiers take a list with one such value for each.
+        a unit, a ``Schedule``, or an array with one value for each step from now, whose last
+        value then holds. Soft limits with several tiers take a list with one value for each tier.
+
+        A setpoint, a soft limit or an output's hard limit can be moved only if the study has it.
         """
         self.preview.update(signal, changes, self._now)
 
     def measure(self, disturbances: Mapping[str, float]) -> None:
-        """Take the present readings of measured disturbances.
+        """Take the present readings of the measured disturbances, by name.
 
-        After one that is not finite the forecast stands in, or else the previous reading.
+        A reading that is not finite is replaced by the forecast, or else by the previous reading.
         """
         for name, value in disturbances.items():
             if name not in self._disturbances:
@@ -109,7 +116,7 @@ class EconomicMPC(QPMPC):
             self.preview.read(name, float(value), self._now)
 
     def back_off(self, estimator: Estimator) -> None:
-        """Before a step, move in the limits with a ``probability`` by the estimator's errors."""
+        """Tighten the limits that have a ``probability``. Call this before each step."""
         self._steps_unguarded = 0
         for (name, probability), sign in product(self._chances.items(), (-1, 1)):
             if estimator.errors and (name, back_off_key(sign)) in self.preview.columns:
@@ -124,7 +131,7 @@ class EconomicMPC(QPMPC):
         return deepcopy({"time": self._now, **state, "past": past})
 
     def set_state(self, state: Mapping[str, Any], plan: Array) -> None:
-        """Carry on from ``get_state`` and from a plan, whose horizon may differ."""
+        """Resume from ``get_state`` and from a plan, whose horizon may differ."""
         for signal, changes in state["updates"].items():
             self.update(signal, **changes)
         self.t0 = np.array([float(state["time"])])
@@ -175,6 +182,12 @@ class EconomicMPC(QPMPC):
                 reached = np.isclose(planned, at(getattr(spec, key), times))  # not by a rate limit
                 prices[name, key] = float(np.mean(np.maximum(sign * values, 0) * reached))
         return prices
+
+    def units(self) -> tuple[Array, dict[str, float]]:
+        """The units in which the QP is solved: of each input, and of each limit by its name."""
+        assert isinstance(self._route, QPRoute)
+        inputs, rows = self._by_name(self._route.scaling.units)
+        return inputs[0] * self._input_scale[0], {name: float(r.max()) for name, r in rows.items()}
 
     def _stage_model(self, model: PredictionModel) -> tuple[Any, Any]:
         """The model that do-mpc gets, and the next outputs in its terms."""
@@ -244,8 +257,7 @@ class EconomicMPC(QPMPC):
             return super()._optimise(x0, deadline)
         self._follow_bounds()
         x0, u_prev, now = flat(x0), flat(self.u0), self._now
-        lower, upper = self._limits.inputs
-        plan = np.clip(self._shifted_plan(u_prev), *self.preview.input_limits(now))
+        plan = reachable(self._shifted_plan(u_prev), *self._limits.inputs, self._moves)
 
         def predicted(plans: Array) -> Array:
             return self._predictor.simulate(x0, plans)[1][:, 1:]
@@ -255,7 +267,7 @@ class EconomicMPC(QPMPC):
 
         found = None
         self._search.next_sample()
-        for _ in range(_FIRST_ITERATIONS if self.plan is None else _ITERATIONS):
+        for _ in range(FIRST_ITERATIONS if self.plan is None else ITERATIONS):
             with np.errstate(all="ignore"):  # QPMPC deals with what is not finite
                 along = self._predictor.linearise(x0, plan)
                 self._entries = self._linear.entries(along, plan)
@@ -270,8 +282,7 @@ class EconomicMPC(QPMPC):
                 outputs = np.array([along.y[1:], promised, predicted(target[None])[0]])
                 merits = self._judge(np.array([plan, target, target]), outputs, u_prev, now)
                 plan, converged = self._search.step(plan, target, merits, judge)
-            if plan is not target:  # the shifted plan need not keep to rate limits and blocks
-                plan = reachable(plan, lower, upper, self._moves)
+            if plan is not target:
                 attempt = attempt._replace(solution=self._moved(attempt.solution, x0, plan))
             if converged:
                 return p, attempt, status
@@ -290,7 +301,7 @@ class EconomicMPC(QPMPC):
         return Solution(plan / self._input_scale, variables, lambda _: solution.multipliers)
 
 
-def _input_sizes(model: PredictionModel, study: Problem) -> Array:
+def input_sizes(model: PredictionModel, study: Problem) -> Array:
     """Each input's range, or else its usual size. Disturbances cannot move, and do not count."""
     sizes = []
     for name, typical in zip(model.inputs, model.typical_inputs, strict=True):

@@ -23,21 +23,22 @@ from dmpc_koopman.qp.history import History
 
 
 class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_results accepts
-    """Follows the state [z, d] of an ``OffsetFreeModel``.
+    """Estimates the state [z, d] of an ``OffsetFreeModel``.
 
-    Set ``x0``, then call ``make_step(y_next, u_next)`` at each step. A measurement that is
-    missing or impossible is skipped, and the other channels still correct the estimate.
+    Call ``start`` or set ``x0``, then call ``make_step(y_next, u_next)`` at each step. A reading
+    that is missing or invalid is skipped, and the other outputs still correct the estimate.
 
     Args:
-        model: The model that the controller uses too.
-        study: Its ``[estimator]`` table holds the tuning.
-        kind: "kalman", or do-mpc's "ekf" or "mhe"; by default the study's.
+        model: The same model that the controller uses.
+        study: The study whose ``[estimator]`` table holds the tuning.
+        kind: "kalman", or do-mpc's "ekf" or "mhe". The default is the study's.
 
     Attributes:
-        skipped: The outputs whose latest readings were not used. A slow output counts only when
-            its reading is bad or overdue.
-        overdue: The slow outputs among them that should have had a new reading by now.
-        errors: Of its predictions, if the study holds a limit with a ``probability``.
+        skipped (tuple[str, ...]): The outputs whose latest readings were not used. A slow output
+            is listed only when its reading is bad or overdue.
+        overdue (tuple[str, ...]): The slow outputs that should have had a new reading by now.
+        errors (PredictionErrors | None): The recent prediction errors, which are kept if the
+            study holds a limit with a ``probability``.
     """
 
     t0: Array
@@ -56,11 +57,11 @@ class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_
 
         scale, unit = identified.output_scaler.scale, model.disturbance.noise
         Q, R = tuning.process_noise * unit, tuning.measurement_noise * np.diag(scale**2)
-        self._filter = FILTERS[kind](model, Q, R, tuning.horizon)
-        self._P = self._P0 = tuning.initial_covariance * unit
+        self.filter = FILTERS[kind](model, Q, R, tuning.horizon)
+        self._P = self.P0 = tuning.initial_covariance * unit
         valid = [study.outputs.get(name, Output()).valid for name in identified.outputs]
         self._readings = Readings(model.reading_periods, scale)
-        self._screen = Screen(
+        self.screen = Screen(
             identified.output_scaler,
             np.array(valid).T,
             self._readings.slow,
@@ -75,22 +76,23 @@ class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_
 
     def set_initial_guess(self) -> None:
         """Start afresh from ``x0``."""
-        self._P = self._P0
-        self._filter.window.clear()
-        self._screen.streak[:] = self._screen.following[:] = self._unread[:] = 0
+        self._P = self.P0
+        self.filter.window.clear()
+        self.screen.streak[:] = self.screen.following[:] = self._unread[:] = 0
         self._readings.reset()
 
     def start(self, y0: ArrayLike, u_prev: ArrayLike | None = None) -> Array:
-        """Start from a measurement, with the training mean for unusable readings. Returns x0.
+        """Start from a measurement, and return the first estimate ``x0``.
 
         Args:
+            y0: The measured outputs. An unusable reading is replaced by the training mean.
             u_prev: The inputs until now, which fill the model's dead times; NaN where unknown.
         """
         identified = self.model.identified
         y0, mean = as_vector(y0, identified.outputs, "y"), identified.output_scaler.mean
         self.set_initial_guess()
         y0, waiting = self._readings(y0)
-        used, self.overdue = self._screen.plausible(y0, mean), ()
+        used, self.overdue = self.screen.plausible(y0, mean), ()
         self._unread = self._readings.slow & ~used
         x = self.model.initial_state(np.where(used, y0, mean), u_prev)
         return self._accept(x.ravel(), used | waiting)
@@ -101,23 +103,23 @@ class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_
         y, u = as_vector(y_next, identified.outputs, "y"), as_vector(u_next, identified.inputs, "u")
         u = self._u = np.where(np.isfinite(u), u, self._u)
         before = Belief(flat(self.x0), self._P)
-        prediction = self._filter.predict(before, u)
+        prediction = self.filter.predict(before, u)
         new, waiting = self._readings(y)
         late = self._readings.slow & np.isnan(new) & ~waiting
         self.overdue = tuple(compress(identified.outputs, late))
-        used, jump = self._screen(new, prediction.y, prediction.S.diagonal())
+        used, jump = self.screen(new, prediction.y, prediction.S.diagonal())
         if self._unread.any():
-            first = self._unread & self._screen.plausible(new, prediction.y)
+            first = self._unread & self.screen.plausible(new, prediction.y)
             used, jump = used | first, np.where(first, new - prediction.y, jump)
-            self._screen.streak[first], self._unread = 0, self._unread & ~used
+            self.screen.streak[first], self._unread = 0, self._unread & ~used
         if self.errors:
             self.errors.add(before.x, u, np.where(used, new, np.nan))
         if jump.any():  # no news about the dynamics, so it moves the outputs and nothing else
-            self._filter.window.clear()
+            self.filter.window.clear()
             x, self._P = self.model.shifted(prediction.x, jump), prediction.P
         else:
             step = Step(*before, u, np.where(used, y, np.nan))
-            x, self._P = self._filter.correct(step, prediction)
+            x, self._P = self.filter.correct(step, prediction)
         self.t0 = self.t0 + identified.sample_time
         self.data.append(_time=self.t0, _x=x, _y=y, _u=u, _aux=lambda: self._aux(x))
         if not (np.isfinite(x).all() and np.isfinite(self._P).all()):
@@ -125,15 +127,15 @@ class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_
         return self._accept(x, used | waiting)
 
     def get_state(self) -> dict[str, Array]:
-        """Copies of all that the next step depends on."""
-        window = self._filter.window
+        """Copies of all the arrays that the next step depends on."""
+        window = self.filter.window
         state = {
             "x": flat(self.x0),
             "P": self._P,
             "u": self._u,
-            "streak": self._screen.streak,
-            "previous": self._screen.previous,
-            "following": self._screen.following,
+            "streak": self.screen.streak,
+            "previous": self.screen.previous,
+            "following": self.screen.following,
             "unread": self._unread,
             "E": self.model.disturbance.E,
             "D": self.model.disturbance.D,
@@ -146,18 +148,18 @@ class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_
         return {name: np.array(values) for name, values in state.items()}
 
     def set_state(self, state: Mapping[str, Array]) -> None:
-        """Carry on from ``get_state``."""
+        """Resume from ``get_state``."""
         saved = {name: np.array(values) for name, values in state.items()}
         self.x0, self._P, self._u = saved["x"], saved["P"], saved["u"]
-        self._screen.streak, self._screen.previous = saved["streak"], saved["previous"]
-        self._screen.following = saved["following"].astype(bool)
+        self.screen.streak, self.screen.previous = saved["streak"], saved["previous"]
+        self.screen.following = saved["following"].astype(bool)
         self._unread = saved["unread"].astype(bool)
         for name in Readings.STATE:
             setattr(self._readings, name, saved[f"readings.{name}"])
-        self._filter.window.clear()
+        self.filter.window.clear()
         if self.errors:
             self.errors.set_state(saved)
-        self._filter.window.extend(map(Step, *(saved[f"window.{k}"] for k in Step._fields)))
+        self.filter.window.extend(map(Step, *(saved[f"window.{k}"] for k in Step._fields)))
 
     def _accept(self, x: Array, used: Any) -> Array:
         self.skipped = tuple(

@@ -6,10 +6,11 @@ from numpy.typing import NDArray
 from dmpc_koopman._common import Array
 from dmpc_koopman.models.scaler import Scaler
 
-_GATE = 5.0  # standard deviations of the innovation
-_PATIENCE = 3  # readings beyond the gate, on one side, that make a jump real
-_ABSURD = 10.0  # training ranges
-_LEAP = 2.0  # training ranges that a measured disturbance or a slow output may move at once
+GATE = 5.0  # standard deviations of the innovation
+PATIENCE = 3  # readings beyond the gate, on one side, that make a jump real
+ABSURD = 10.0  # training ranges
+LEAP = 2.0  # training ranges that a measured disturbance or a slow output may move at once
+FROZEN = 1e-3  # of its error, within which a reading has not changed
 
 
 class Screen:
@@ -31,17 +32,17 @@ class Screen:
         slow: NDArray[np.bool_] | bool = False,
         ramps: NDArray[np.bool_] | bool = False,
     ) -> None:
-        span = self._span = scaler.high - scaler.low  # inf for a model made elsewhere
-        self._absurd = _ABSURD * np.where(np.isfinite(span), span, 6 * scaler.scale)
-        self._least_gate = np.where(slow, np.minimum(_LEAP * span, self._absurd), scaler.scale)
-        self._valid, self._ramps = valid, ramps
+        span = self.span = scaler.high - scaler.low  # inf for a model made elsewhere
+        self.absurd = ABSURD * np.where(np.isfinite(span), span, 6 * scaler.scale)
+        self.least_gate = np.where(slow, np.minimum(LEAP * span, self.absurd), scaler.scale)
+        self.valid, self.ramps = valid, ramps
         self.following = np.zeros(len(span), dtype=bool)
         self.streak = np.zeros(len(span))  # signed count of readings beyond the gate
         self.previous = np.full(len(span), np.nan)
 
     def plausible(self, y: Array, expected: Array) -> NDArray[np.bool_]:
         """For a first reading, which has no prediction to go by."""
-        return self._possible(y) & (np.abs(y - expected) < _ABSURD * self._span)
+        return self._possible(y) & (np.abs(y - expected) < ABSURD * self.span)
 
     def __call__(
         self, y: Array, predicted: Array, variance: Array
@@ -49,23 +50,23 @@ class Screen:
         """Which readings to use, and by how much each output has jumped."""
         possible = self._possible(y)
         error = np.where(possible, y - predicted, 0)
-        far = np.abs(error) > np.maximum(_GATE * np.sqrt(variance), self._least_gate)
+        far = np.abs(error) > np.maximum(GATE * np.sqrt(variance), self.least_gate)
         side = far * np.sign(error)
-        broken = (np.abs(error) > self._absurd) & (
-            np.abs(error + predicted - self.previous) <= 1e-3 * np.abs(error)
+        broken = (np.abs(error) > self.absurd) & (
+            np.abs(error + predicted - self.previous) <= FROZEN * np.abs(error)
         )
         self.following = self.following & (~possible | (far & ~broken))
         far, side = far & ~self.following, side * ~self.following
         self.streak = side + self.streak * (~possible | ((self.streak * side > 0) & ~broken))
         self.previous = np.where(possible, y, self.previous)
-        jumped = np.abs(self.streak) >= _PATIENCE
+        jumped = np.abs(self.streak) >= PATIENCE
         self.streak[jumped] = 0
-        self.following |= jumped & self._ramps
+        self.following |= jumped & self.ramps
         return possible & (~far | jumped), error * jumped
 
     def given(self, w: Array, last: Array) -> NDArray[np.bool_]:
         """Which readings to use of measured disturbances, which no model predicts."""
-        return self(w, last, (_LEAP * self._span / _GATE) ** 2)[0]
+        return self(w, last, (LEAP * self.span / GATE) ** 2)[0]
 
     def _possible(self, y: Array) -> NDArray[np.bool_]:
-        return np.isfinite(y) & (y >= self._valid[0]) & (y <= self._valid[1])
+        return np.isfinite(y) & (y >= self.valid[0]) & (y <= self.valid[1])

@@ -12,6 +12,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
+from dmpc_koopman._common import replacing
 from dmpc_koopman.study.live_tables import Live
 
 PASSWORD = "DMPC_KOOPMAN_PASSWORD"
@@ -139,7 +140,8 @@ def _make_certificate(certificate: Path, key_file: Path) -> None:
     made = cert_gen.generate_self_signed_app_certificate(
         key, "dmpc_koopman", {}, names, [ExtendedKeyUsageOID.CLIENT_AUTH], _DAYS
     )
-    key_file.parent.mkdir(parents=True, exist_ok=True)
-    key_file.touch(mode=0o600)
-    key_file.write_bytes(cert_gen.dump_private_key_as_pem(key))
-    certificate.write_bytes(uacrypto.der_from_x509(made))
+    with replacing(key_file) as scratch:
+        scratch.chmod(0o600)
+        scratch.write_bytes(cert_gen.dump_private_key_as_pem(key))
+    with replacing(certificate) as scratch:
+        scratch.write_bytes(uacrypto.der_from_x509(made))

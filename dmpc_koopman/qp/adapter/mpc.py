@@ -100,11 +100,15 @@ class AdaptedMPC(do_mpc.controller.MPC):
 
     def _multipliers(self) -> tuple[Array, dict[str, Array]]:
         """For a discrete model: those of the inputs' bounds, and of each scalar ``nl_cons``."""
-        values, layout, n_x = self._solution.multipliers, self._layout, self.model.n_x
+        inputs, rows = self._by_name(self._solution.multipliers)
+        return inputs / self._scale[self._layout.plan], rows
+
+    def _by_name(self, values: Array) -> tuple[Array, dict[str, Array]]:
+        """Of one value for each variable and row: the inputs', and each scalar ``nl_cons``'s."""
+        layout, n_x = self._layout, self.model.n_x
         steps = values[self.n_opt_x :][n_x : layout.own_rows].reshape(len(layout.plan), -1)
         names = [entry["expr_name"] for entry in self.nl_cons_list[1:]]  # the first is a dummy
-        rows = dict(zip(names, steps[:, n_x:].T, strict=True))
-        return values[layout.plan] / self._scale[layout.plan], rows
+        return values[layout.plan], dict(zip(names, steps[:, n_x:].T, strict=True))
 
     def _set_plan_limits(self, lower: Array, upper: Array) -> None:
         """The inputs' limits at each step, as (horizon, inputs)."""

@@ -53,6 +53,10 @@ class QPRoute:
         return self._first.solver
 
     @property
+    def scaling(self) -> Scaling:
+        return self._first.scaling
+
+    @property
     def matrices_vary(self) -> bool:
         return self._problem.matrices_vary
 

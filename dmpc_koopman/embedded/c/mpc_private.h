@@ -1,0 +1,134 @@
+/* What the parts of the controller share. */
+#ifndef MPC_PRIVATE_H
+#define MPC_PRIVATE_H
+
+#include <math.h>
+#include <string.h>
+
+#include "mpc.h"
+
+#if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
+#error "missing readings are NAN, so compile without -ffast-math and -ffinite-math-only"
+#endif
+
+#define OUTPUTS MPC_OUTPUTS
+#define INPUTS MPC_INPUTS
+#define DISTURBANCES MPC_DISTURBANCES
+#define HORIZON MPC_HORIZON
+#define DRIVERS (INPUTS + DISTURBANCES) /* all that acts on the model */
+#define STATES (LATENT + OUTPUTS)       /* the model's own, and an offset for each output */
+#define VARIABLES (BLOCKS * INPUTS)     /* a plan holds each input through a block of steps */
+
+typedef struct {
+  double unit;       /* in which the QP's numbers are near 1 */
+  double size;       /* against which the line search measures a step */
+  double move_cost;
+  double rate_limit; /* infinite if there is none */
+} Input;
+
+/* What can be believed of a reading. */
+typedef struct {
+  double typical, lowest, highest;
+  double span;       /* in training; infinite for a model that was made elsewhere */
+  double absurd;     /* an error that is a fault, if the reading is also frozen */
+  double least_gate; /* an error below this is no spike */
+  int ramps;         /* whether a load makes the output ramp */
+} Sensor;
+
+/* One limit at each step: sign * (signal - limit) <= 0. Signals count the inputs, then the outputs. */
+typedef struct {
+  int signal;
+  double sign, unit;
+  double price; /* of passing it by one physical unit; infinite if it is hard */
+  double size;  /* against which the line search measures a violation */
+} Limit;
+
+/* A price, limit, setpoint or forecast, as the study gives it. */
+typedef struct {
+  long first, length; /* its values in mpc_schedules, one for each step */
+  int periodic;
+  int delay;   /* 1 for what applies to the output after a step */
+  int side;    /* -1 for a hard min, which its max follows, and 1 for that max */
+  int partner; /* the other hard limit, or -1 */
+} Quantity;
+
+#include "mpc_data.h"
+
+/* What a step plans for. Limits on inputs are those of each block, and some plan can meet them. */
+typedef struct {
+  double x[STATES], u_prev[INPUTS];
+  double disturbances[HORIZON][DISTURBANCES + 1];
+  double quantities[HORIZON][MPC_QUANTITIES];
+  double lower[VARIABLES], upper[VARIABLES], largest_move[VARIABLES];
+} Problem;
+
+/* The inputs of each block, and the outputs after each step. */
+typedef struct {
+  double u[VARIABLES], y[HORIZON][OUTPUTS];
+} Plan;
+
+/* The parts of one step's cost, at given signals. */
+typedef struct {
+  double cost, turnover, gradient[INPUTS + OUTPUTS], excess[LIMITS + 1];
+} Stage;
+
+static inline double clip(double value, double low, double high) {
+  return fmin(fmax(value, low), high);
+}
+
+/* Add weights[l] * vectors[l * stride ...] to sum, for each l < count. Most of a step's time is
+ * spent here. Four at once halve the traffic to memory. */
+static inline void accumulate(double *restrict sum, int length, const double *weights, int count,
+                              const double *restrict vectors, int stride) {
+  int l = 0;
+  for (; l + 4 <= count; l += 4) {
+    const double a = weights[l], b = weights[l + 1], c = weights[l + 2], d = weights[l + 3];
+    const double *four = vectors + l * stride;
+    if (a != 0 || b != 0 || c != 0 || d != 0)
+      for (int j = 0; j < length; j++)
+        sum[j] += (a * four[j] + b * four[stride + j]) +
+                  (c * four[2 * stride + j] + d * four[3 * stride + j]);
+  }
+  for (; l < count; l++)
+    for (int j = 0; j < length; j++) sum[j] += weights[l] * vectors[l * stride + j];
+}
+
+static inline const double *inputs_at(const Plan *plan, int step) {
+  return plan->u + INPUTS * mpc_blocks[step];
+}
+
+static inline Stage stage_of(const Problem *problem, const Plan *plan, int step) {
+  Stage stage;
+  mpc_math_stage(inputs_at(plan, step), plan->y[step], problem->quantities[step], &stage.cost,
+                 &stage.turnover, stage.gradient, stage.excess);
+  return stage;
+}
+
+/* The move into a variable's block. */
+static inline double move_of(const Problem *problem, const Plan *plan, int variable) {
+  return plan->u[variable] -
+         (variable < INPUTS ? problem->u_prev[variable] : plan->u[variable - INPUTS]);
+}
+
+/* mpc_preview.c */
+void mpc_preview_reset(void);
+void mpc_preview_fill(double quantities[HORIZON][MPC_QUANTITIES]);
+void mpc_preview_advance(void);
+
+/* mpc_estimator.c */
+void mpc_estimator_reset(void);
+int mpc_plausible(const Sensor *sensor, double reading, double expected);
+int mpc_believe_disturbance(int index, double reading, double last);
+void mpc_estimator_start(const double *y, const double *drivers, double *x, int *skipped);
+void mpc_estimator_step(const double *y, const double *drivers, double *x, int *skipped);
+
+/* mpc_optimiser.c */
+void mpc_optimiser_reset(void);
+int mpc_optimise(const Problem *problem, int is_first, double *u);
+
+/* mpc_qp.c */
+extern double mpc_response[HORIZON][OUTPUTS][VARIABLES]; /* of the outputs, to a unit of each */
+void mpc_qp_reset(void);
+int mpc_qp_solve(const Problem *problem, const Plan *start, double damping, Plan *target);
+
+#endif

@@ -1,0 +1,357 @@
+/* The condensed QP for a step from a plan, solved by DAQP and then checked.
+ *
+ *   minimise 1/2 s' H s + f' s    subject to lower <= G s <= upper
+ *
+ * The step s and the rows of G are in units near 1. DAQP takes it as a least-distance problem:
+ * with H = R' R, it needs M = G inv(R), whose rows it wants of length 1, and v = inv(R') f.
+ * G starts with the identity, so M starts with inv(R). Soft limits are DAQP's soft constraints. */
+#include "daqp/daqp.h"
+#include "mpc_private.h"
+
+#define LIMIT_ROWS (HORIZON * LIMITS)
+#define ROWS (VARIABLES + LIMIT_ROWS + (BLOCKS - 1) * RATE_LIMITS)
+#define MOST_ACTIVE (VARIABLES + LIMIT_ROWS + 1)
+#define HAS_HARD_LIMITS (LARGEST_HARD_UNIT > 0)
+#ifndef MPC_MOST_ITERATIONS
+#define MPC_MOST_ITERATIONS (200 + 10 * ROWS) /* of DAQP, in one solve */
+#endif
+
+#define COST_SIZE 512.0  /* of the cost's largest coefficient, once it is scaled */
+#define DRIFT 16.0       /* by which the cost may change its size before it is scaled anew */
+#define PROXIMAL 1e-7    /* the least curvature, relative to the cost's forces; an LP has none */
+#define MOST_PASSES 10   /* of the proximal point method */
+#define FLATNESS 1e7     /* a soft limit's price rises by one part in this for each unit passed */
+#define ELASTIC 1e4      /* the price of a hard limit that has to give way, relative to all else */
+#define ZERO_ROW 1e-20   /* the squared length of a row that no input moves, as in a dead time */
+#define TOLERANCE 1e-5   /* of the optimality conditions */
+
+/* A row of G: factor * values in count columns from first, and zeros elsewhere. */
+typedef struct {
+  const double *values;
+  int first, count;
+  double factor;
+} Row;
+
+double mpc_response[HORIZON][OUTPUTS][VARIABLES];
+
+static double M[ROWS][VARIABLES], lower[ROWS], upper[ROWS], f[VARIABLES], step[VARIABLES];
+static double scaling[ROWS], dlower[ROWS], dupper[ROWS], Mu[ROWS], prices[ROWS], rho[ROWS];
+static double u[VARIABLES], v[VARIABLES], L[MOST_ACTIVE * (MOST_ACTIVE + 1) / 2], D[MOST_ACTIVE];
+static double lam[MOST_ACTIVE], lam_star[MOST_ACTIVE], xldl[MOST_ACTIVE], zldl[MOST_ACTIVE];
+static int sense[ROWS], working_set[MOST_ACTIVE];
+static DAQPSettings settings;
+static DAQPWorkspace work;
+
+/* What M was formed for. Nothing is formed while force is 0. */
+static struct {
+  double force, curvature, damping, elastic, cost_unit, proximal;
+} formed;
+static int was_relaxed;
+
+void mpc_qp_reset(void) {
+  settings = (DAQPSettings){
+      .primal_tol = DAQP_DEFAULT_PRIM_TOL, .dual_tol = 1e-16, .zero_tol = DAQP_DEFAULT_ZERO_TOL,
+      .pivot_tol = DAQP_DEFAULT_PIVOT_TOL, .progress_tol = DAQP_DEFAULT_PROG_TOL,
+      .cycle_tol = DAQP_DEFAULT_CYCLE_TOL, .iter_limit = MPC_MOST_ITERATIONS,
+      .fval_bound = DAQP_INF, .rho_soft = DAQP_DEFAULT_RHO_SOFT,
+      .sing_tol = DAQP_DEFAULT_SING_TOL, .refactor_tol = DAQP_DEFAULT_REFACTOR_TOL};
+  work = (DAQPWorkspace){
+      .n = VARIABLES, .m = ROWS, .M = (double *)M, .dupper = dupper, .dlower = dlower,
+      .sense = sense, .scaling = scaling, .lam = lam, .lam_star = lam_star, .u = u, .L = L, .D = D,
+      .xldl = xldl, .zldl = zldl, .WS = working_set, .settings = &settings, .Mu = Mu,
+      .rho_ls = rho, .rho_us = rho, .w_ls = prices, .w_us = prices};
+  memset(sense, 0, sizeof sense);
+  memset(&formed, 0, sizeof formed);
+  was_relaxed = 0;
+}
+
+/* The rows */
+
+static const Limit *limit_of(int row) {
+  const int index = row - VARIABLES;
+  return index >= 0 && index < LIMIT_ROWS ? &mpc_limits[index / HORIZON] : NULL;
+}
+
+/* The variable whose move a row of the last kind limits. */
+static int moved_by(int row) {
+  const int index = row - VARIABLES - LIMIT_ROWS, moves = BLOCKS > 1 ? BLOCKS - 1 : 1;
+  return INPUTS * (1 + index % moves) + mpc_rate_limited[index / moves];
+}
+
+/* The rows are the variables, then each limit at every step, then the moves that are limited. */
+static Row row_of(int row) {
+  static const double one = 1, difference[INPUTS + 1] = {[0] = -1, [INPUTS] = 1};
+  const Limit *limit = limit_of(row);
+  if (row < VARIABLES) return (Row){&one, row, 1, 1};
+  if (!limit) return (Row){difference, moved_by(row) - INPUTS, INPUTS + 1, 1};
+  const int k = (row - VARIABLES) % HORIZON, first = INPUTS * mpc_blocks[k], i = limit->signal;
+  const double factor = limit->sign / limit->unit;
+  if (i < INPUTS) return (Row){&one, first + i, 1, factor * mpc_inputs[i].unit};
+  return (Row){mpc_response[k][i - INPUTS], 0, first + INPUTS, factor};
+}
+
+static double dot(const double *a, const double *b, int count) {
+  double sum = 0;
+  for (int j = 0; j < count; j++) sum += a[j] * b[j];
+  return sum;
+}
+
+static void add(double *restrict sum, double weight, const double *restrict values, int count) {
+  if (weight != 0)
+    for (int j = 0; j < count; j++) sum[j] += weight * values[j];
+}
+
+static void scale(double *values, double factor, int count) {
+  for (int j = 0; j < count; j++) values[j] *= factor;
+}
+
+static double largest(const double *values, int count) {
+  double most = 0;
+  for (int j = 0; j < count; j++) most = fabs(values[j]) <= most ? most : fabs(values[j]);
+  return most;
+}
+
+/* The vectors */
+
+static void gradient_at(const Problem *problem, const Plan *plan, double *gradient) {
+  memset(gradient, 0, VARIABLES * sizeof(double));
+  for (int j = 0; j < VARIABLES; j++) {
+    const Input *input = &mpc_inputs[j % INPUTS];
+    const double slope = 2 * input->move_cost * move_of(problem, plan, j) * input->unit;
+    gradient[j] += slope;
+    if (j >= INPUTS) gradient[j - INPUTS] -= slope;
+  }
+  for (int k = 0; k < HORIZON; k++) {
+    const Stage stage = stage_of(problem, plan, k);
+    const int first = INPUTS * mpc_blocks[k];
+    for (int i = 0; i < INPUTS; i++) gradient[first + i] += stage.gradient[i] * mpc_inputs[i].unit;
+    for (int i = 0; i < OUTPUTS; i++)
+      add(gradient, stage.gradient[INPUTS + i], mpc_response[k][i], first + INPUTS);
+  }
+}
+
+static void set_bounds(const Problem *problem, const Plan *plan) {
+  for (int j = 0; j < VARIABLES; j++) {
+    lower[j] = (problem->lower[j] - plan->u[j]) / mpc_inputs[j % INPUTS].unit;
+    upper[j] = (problem->upper[j] - plan->u[j]) / mpc_inputs[j % INPUTS].unit;
+  }
+  for (int k = 0; k < HORIZON; k++) {
+    const Stage stage = stage_of(problem, plan, k);
+    for (int r = 0, row = VARIABLES + k; r < LIMITS; r++, row += HORIZON) {
+      lower[row] = -INFINITY;
+      upper[row] = -stage.excess[r] / mpc_limits[r].unit;
+    }
+  }
+  for (int row = VARIABLES + LIMIT_ROWS; row < ROWS; row++) {
+    const int j = moved_by(row);
+    const double move = move_of(problem, plan, j), unit = mpc_inputs[j % INPUTS].unit;
+    lower[row] = (-problem->largest_move[j] - move) / unit;
+    upper[row] = (problem->largest_move[j] - move) / unit;
+  }
+}
+
+/* The matrices */
+
+/* What the line search's damping adds to H, for one input at one step. */
+static double damping_of(int input) {
+  return 2 * formed.damping * pow(mpc_inputs[input].unit / mpc_inputs[input].size, 2);
+}
+
+/* H, into the upper triangle of M's first rows. Returns its largest entry. */
+static double form_hessian(void) {
+  double most = 0;
+  memset(M, 0, VARIABLES * sizeof M[0]);
+  for (int j = 0; j < VARIABLES; j++) {
+    const Input *input = &mpc_inputs[j % INPUTS];
+    const double weight = 2 * input->move_cost * input->unit * input->unit;
+    M[j][j] += weight;
+    if (j >= INPUTS) M[j - INPUTS][j - INPUTS] += weight, M[j - INPUTS][j] -= weight;
+  }
+  for (int k = 0; k < HORIZON; k++) {
+    const int first = INPUTS * mpc_blocks[k], width = first + INPUTS;
+    for (int i = 0; i < INPUTS; i++)
+      M[first + i][first + i] += mpc_curvatures[i] * pow(mpc_inputs[i].unit, 2) + damping_of(i);
+    for (int i = 0; i < OUTPUTS; i++) {
+      const double *response = mpc_response[k][i];
+      for (int j = 0; j < width; j++)
+        add(M[j] + j, mpc_curvatures[INPUTS + i] * response[j], response + j, width - j);
+    }
+  }
+  for (int j = 0; j < VARIABLES; j++) most = fmax(most, M[j][j]);
+  return most;
+}
+
+/* From H to inv(R), in place. */
+static void invert_cholesky_factor(void) {
+  for (int i = 0; i < VARIABLES; i++) {
+    scale(M[i] + i, 1 / sqrt(M[i][i]), VARIABLES - i);
+    for (int j = i + 1; j < VARIABLES; j++) add(M[j] + j, -M[i][j], M[i] + j, VARIABLES - j);
+  }
+  for (int i = VARIABLES - 1; i >= 0; i--) {
+    const double inverse = 1 / M[i][i];
+    memset(v, 0, sizeof v);
+    for (int j = i + 1; j < VARIABLES; j++) add(v + j, -inverse * M[i][j], M[j] + j, VARIABLES - j);
+    v[i] = inverse;
+    memcpy(M[i], v, sizeof v);
+  }
+}
+
+static void form_rows(void) {
+  for (int row = VARIABLES; row < ROWS; row++) {
+    const int earlier = row < HORIZON ? 0 : row - HORIZON;
+    const Row g = row_of(row), other = row_of(earlier);
+    memset(M[row], 0, sizeof M[row]);
+    if (g.values == other.values && g.first == other.first) { /* two limits of one signal */
+      add(M[row], g.factor / other.factor, M[earlier], VARIABLES);
+      continue;
+    }
+    for (int done = 0, j = g.first; done < g.count; done += 4, j += 4) /* inv(R) is triangular */
+      accumulate(M[row] + j, VARIABLES - j, g.values + done, g.count - done < 4 ? g.count - done : 4,
+                 (double *)M + j * VARIABLES + j, VARIABLES);
+    scale(M[row], g.factor, VARIABLES);
+  }
+  for (int row = 0; row < ROWS; row++) {
+    const Row g = row_of(row);
+    const int is_moved = g.factor * g.factor * dot(g.values, g.values, g.count) >= ZERO_ROW;
+    scaling[row] = is_moved ? 1 / sqrt(dot(M[row], M[row], VARIABLES)) : 0;
+    scale(M[row], scaling[row], VARIABLES);
+    sense[row] = is_moved ? sense[row] & ~DAQP_IMMUTABLE : DAQP_IMMUTABLE;
+  }
+}
+
+/* A price of 0 marks a hard row. Where those give way, the excess counts in physical units. */
+static void price_rows(void) {
+  for (int row = VARIABLES; row < VARIABLES + LIMIT_ROWS; row++) {
+    const Limit *limit = limit_of(row);
+    const double share = fmax(limit->unit / fmax(limit->unit, LARGEST_HARD_UNIT), 0.01);
+    const double elastic = formed.elastic * share;
+    prices[row] = (isinf(limit->price) ? elastic : limit->price * limit->unit) / formed.cost_unit;
+    rho[row] = prices[row] > 0 ? FLATNESS / prices[row] : 0;
+    sense[row] = prices[row] > 0 ? sense[row] | DAQP_SOFT : sense[row] & ~DAQP_SOFT;
+  }
+}
+
+/* The size of what pushes the step. It is never 0. */
+static double force_of(double curvature, double elastic) {
+  const double others = fmax(fmax(curvature, elastic), LARGEST_PRICE);
+  const double force = fmax(largest(f, VARIABLES), 1e-3 * others);
+  return force > 0 ? force : 1;
+}
+
+static void form_matrices(double damping, int is_elastic) {
+  formed.damping = damping;
+  formed.curvature = form_hessian();
+  const double size = fmax(force_of(0, 0), formed.curvature);
+  formed.elastic = is_elastic ? ELASTIC * fmax(size, LARGEST_PRICE) : 0;
+  formed.force = force_of(formed.curvature, formed.elastic);
+  formed.cost_unit = size / COST_SIZE;
+  formed.proximal = PROXIMAL * formed.force > LEAST_CURVATURE ? PROXIMAL * formed.force : 0;
+  for (int j = 0; j < VARIABLES; j++) {
+    M[j][j] += formed.proximal;
+    scale(M[j], 1 / formed.cost_unit, VARIABLES);
+  }
+  invert_cholesky_factor();
+  form_rows();
+  price_rows();
+  daqp_reactivate_constraints(&work);
+}
+
+/* The solve */
+
+/* With the proximal term centred on step, which it then replaces. Returns DAQP's exit flag. */
+static int run_daqp(void) {
+  memset(v, 0, sizeof v);
+  for (int j = 0; j < VARIABLES; j++) {
+    const double slope = (f[j] - formed.proximal * step[j]) / formed.cost_unit;
+    add(v + j, slope / scaling[j], M[j] + j, VARIABLES - j);
+  }
+  memcpy(u, v, sizeof u);
+  daqp_compute_Mu(&work);
+  for (int row = 0; row < ROWS; row++) {
+    dlower[row] = isinf(lower[row]) ? -DAQP_INF : lower[row] * scaling[row] + Mu[row];
+    dupper[row] = isinf(upper[row]) ? DAQP_INF : upper[row] * scaling[row] + Mu[row];
+  }
+  work.reuse_ind = 0;
+  const int flag = daqp_ldp(&work);
+  add(u, -1, v, VARIABLES);
+  for (int j = 0; j < VARIABLES; j++) step[j] = dot(M[j] + j, u + j, VARIABLES - j) / scaling[j];
+  return flag;
+}
+
+static void take_step(const Plan *start, Plan *target) {
+  for (int j = 0; j < VARIABLES; j++)
+    target->u[j] = start->u[j] + step[j] * mpc_inputs[j % INPUTS].unit;
+  for (int k = 0; k < HORIZON; k++)
+    for (int i = 0; i < OUTPUTS; i++)
+      target->y[k][i] = start->y[k][i] + dot(mpc_response[k][i], step, INPUTS * (mpc_blocks[k] + 1));
+}
+
+/* The outcome by the Karush-Kuhn-Tucker conditions, which use neither H nor M. A NAN fails them. */
+static int checked(const Problem *problem, const Plan *target) {
+  static double multipliers[ROWS], residual[VARIABLES];
+  int outcome = MPC_OPTIMAL;
+  memset(multipliers, 0, sizeof multipliers);
+  for (int i = 0; i < work.n_active; i++)
+    multipliers[working_set[i]] = work.lam_star[i] * scaling[working_set[i]];
+  gradient_at(problem, target, residual);
+  for (int k = 0; k < HORIZON; k++)
+    for (int i = 0, j = INPUTS * mpc_blocks[k]; i < INPUTS; i++, j++)
+      residual[j] += damping_of(i) * step[j];
+  scale(residual, 1 / formed.cost_unit, VARIABLES);
+  double size = fmax(largest(residual, VARIABLES), largest(f, VARIABLES) / formed.cost_unit);
+  for (int row = 0; row < ROWS; row++) {
+    const Row g = row_of(row);
+    const Limit *limit = limit_of(row);
+    const double value = g.factor * dot(g.values, step + g.first, g.count);
+    const double multiplier = multipliers[row], room = TOLERANCE * (1 + fabs(value));
+    const double above = value - upper[row], below = lower[row] - value;
+    if (!(below <= room) || isnan(above)) return MPC_FALLBACK;
+    if (above > room) { /* it must pay its whole price, unless no input could help */
+      const int pays = prices[row] > 0 && multiplier >= (1 - TOLERANCE) * prices[row];
+      if (!pays && scaling[row] != 0) return MPC_FALLBACK;
+      if (isinf(limit->price)) outcome = MPC_RELAXED;
+    }
+    if (multiplier == 0) continue;
+    const int has_force = fabs(multiplier) > TOLERANCE; /* then its limit must be reached */
+    if (has_force && (multiplier > 0 ? above : below) < -room) return MPC_FALLBACK;
+    add(residual + g.first, multiplier * g.factor, g.values, g.count);
+    size = fmax(size, fabs(multiplier * g.factor) * largest(g.values, g.count));
+  }
+  const double error = sqrt(dot(residual, residual, VARIABLES) / VARIABLES);
+  return error <= 0.1 * TOLERANCE * (1 + size) ? outcome : MPC_FALLBACK;
+}
+
+/* From the last active set, or else from none. */
+static int solve(const Problem *problem, const Plan *start, Plan *target) {
+  for (int is_cold = 0; is_cold <= 1; is_cold++) {
+    int flag = 0;
+    memset(step, 0, sizeof step);
+    for (int left = formed.proximal > 0 ? MOST_PASSES : 1; left && (flag = run_daqp()) > 0; left--) {
+      take_step(start, target);
+      const int outcome = checked(problem, target);
+      if (outcome != MPC_FALLBACK) return outcome;
+    }
+    if (flag == DAQP_EXIT_ITERLIMIT) break; /* the next solve goes on from here */
+    daqp_deactivate_constraints(&work);
+    if (flag == DAQP_EXIT_INFEASIBLE && HAS_HARD_LIMITS && formed.elastic == 0) break;
+  }
+  return MPC_FALLBACK;
+}
+
+/* The outputs' hard limits give way once they cannot be met, and until they are met again. */
+int mpc_qp_solve(const Problem *problem, const Plan *start, double damping, Plan *target) {
+  int outcome = MPC_FALLBACK;
+  gradient_at(problem, start, f);
+  set_bounds(problem, start);
+  if (!isfinite(dot(f, f, VARIABLES))) return outcome;
+  for (int attempt = 0; attempt <= HAS_HARD_LIMITS && outcome == MPC_FALLBACK; attempt++) {
+    const int is_elastic = attempt != was_relaxed;
+    const double force = force_of(formed.curvature, formed.elastic);
+    const int has_drifted = !(force < DRIFT * formed.force && formed.force < DRIFT * force);
+    if (!IS_LINEAR || has_drifted || is_elastic != (formed.elastic > 0))
+      form_matrices(damping, is_elastic);
+    outcome = solve(problem, start, target);
+  }
+  was_relaxed = outcome == MPC_RELAXED;
+  return outcome;
+}

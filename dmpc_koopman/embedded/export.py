@@ -1,0 +1,172 @@
+"""A model and a study as a folder of C that builds by itself."""
+
+import logging
+import re
+from math import isinf, isnan
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from dmpc_koopman._common import PathLike, replacing
+from dmpc_koopman.control.controller import Controller
+from dmpc_koopman.control.economics.guards import guarded
+from dmpc_koopman.control.estimation.readings import reading_periods
+from dmpc_koopman.control.offset_free import OffsetFreeModel
+from dmpc_koopman.control.problem import Problem
+from dmpc_koopman.embedded.daqp import daqp_files
+from dmpc_koopman.embedded.mathematics import Mathematics, c_source
+from dmpc_koopman.embedded.quantities import Quantity
+from dmpc_koopman.embedded.statement import Statement
+from dmpc_koopman.embedded.tables import Tables, blocks
+from dmpc_koopman.export.c_code import check_name, in_comment
+from dmpc_koopman.models.model import Model
+
+_SOURCES = Path(__file__).parent / "c"
+_MOST_BYTES = 500e6
+
+
+def export_controller(
+    model: Model,
+    study: Problem,
+    folder: PathLike = ".",
+    *,
+    name: str = "mpc",
+    daqp: PathLike | None = None,
+) -> list[Path]:
+    """Write ``Controller(model, study)`` as C99, and return the files' paths.
+
+    In the folder, ``make lib<name>.so`` builds it, and ``<name>.h`` describes it. What the study
+    uses and the C code cannot do raises a ``ValueError`` that names the key.
+
+    Args:
+        name: The prefix of the files and of the C functions.
+        daqp: The source distribution of the solver DAQP, or a folder with its files. By default
+            pip fetches it once, into the user's cache.
+    """
+    check_name(name)
+    _refuse_what_c_cannot_do(model, study)
+    augmented = OffsetFreeModel(model, study)
+    problem, inputs = guarded(study, augmented), [n for n in model.inputs if n in study.inputs]
+    statement = Statement(problem, inputs, list(model.outputs))
+    _refuse_too_large(problem, len(statement.limits))
+    controller = _after_a_step(model, study)
+    texts = _texts(controller, problem, statement, name)
+    files = {file: text.encode() for file, text in texts.items()}
+    _refuse_to_replace(Path(folder, "Makefile"), files["Makefile"])
+    files |= {f"daqp/{file}": content for file, content in daqp_files(daqp).items()}
+    for file, content in files.items():
+        with replacing(Path(folder, file)) as scratch:
+            scratch.write_bytes(content)
+    return [Path(folder, file) for file in files]
+
+
+def _refuse_what_c_cannot_do(model: Model, study: Problem) -> None:
+    control, faults = study.control, {}
+    if study.estimator.kind == "mhe":
+        faults["estimator.kind"] = 'has no moving horizon estimator; use "kalman"'
+    if control.solver == "ipopt" and not model.is_linear:
+        faults["control.solver"] = "has no IPOPT; remove the key, and it iterates QPs"
+    if control.solver_options:
+        faults["control.solver_options"] = "takes none; remove them"
+    if control.time_limit:
+        faults["control.time_limit"] = "has no clock, and bounds its iterations instead; remove it"
+    periods = reading_periods(model.outputs, model.reading_intervals, study)
+    for name, period in zip(model.outputs, periods, strict=True):
+        if period > 1:
+            faults[f"outputs.{name}.reading_interval"] = (
+                "cannot tell a slow sensor's repeats from its readings; "
+                f"set it to {control.sample_time:g}, and pass NAN between the readings"
+            )
+        if name in study.outputs and study.outputs[name].probability:
+            faults[f"outputs.{name}.probability"] = "has no back-off; move the limit in instead"
+    for name in (name for name, spec in study.disturbances.items() if spec.period):
+        faults[f"disturbances.{name}.period"] = "keeps no past readings; give it a forecast instead"
+    if faults:
+        raise ValueError(". ".join(f"{key}: the C controller {why}" for key, why in faults.items()))
+
+
+def _refuse_too_large(problem: Problem, limits: int) -> None:
+    horizon, variables = problem.control.horizon, len(problem.inputs) * (1 + blocks(problem)[-1])
+    rows = variables + horizon * limits
+    if (
+        size := 8 * (rows + horizon * len(problem.outputs)) * variables + 4 * rows**2
+    ) > _MOST_BYTES:
+        raise ValueError(
+            f"control.horizon: the C controller would need {size / 1e6:,.0f} MB for {horizon} "
+            "steps; shorten the horizon, or use a longer sample_time"
+        )
+
+
+def _refuse_to_replace(makefile: Path, ours: bytes) -> None:
+    if makefile.exists() and makefile.read_bytes().splitlines()[:1] != ours.splitlines()[:1]:
+        raise ValueError(f"{makefile} is not from an export; choose another folder, such as -o mpc")
+
+
+def _after_a_step(model: Model, study: Problem) -> Controller:
+    """A step from the middle of the training range, whose outcome is of no interest."""
+    controller, log = Controller(model, study, solver="daqp"), logging.getLogger("dmpc_koopman")
+    was_disabled, log.disabled = log.disabled, True
+    try:
+        controller.step(model.output_scaler.mean, disturbances=[np.nan] * len(study.disturbances))
+    finally:
+        log.disabled = was_disabled
+    return controller
+
+
+def _texts(
+    controller: Controller, problem: Problem, statement: Statement, name: str
+) -> dict[str, str]:
+    tables, model = Tables(controller, problem, statement), controller.model
+    functions = [*Mathematics(controller).functions(), statement.function()]
+    mathematics, signatures = c_source(functions, name)
+    units = {signal: spec.unit for signal, spec in problem.named.items() if spec.unit}
+    units = {**model.units, **units}
+
+    def listed(signals: list[str]) -> str:
+        return in_comment(", ".join(f"{n} [{units[n]}]" if units.get(n) else n for n in signals))
+
+    templates = jinja2.Environment(
+        trim_blocks=True, keep_trailing_newline=True, undefined=jinja2.StrictUndefined
+    )
+    templates.filters |= {"c": _literal, "listed": listed, "described": _described}
+    values = {
+        "name": name,
+        "outputs": model.outputs,
+        "inputs": controller.inputs,
+        "disturbances": controller.disturbances,
+        "horizon": problem.control.horizon,
+        "sample_time": model.sample_time,
+        "quantities": tables.quantities,
+        "constants": tables.constants(),
+        "tables": {key.replace(" ", f" {name}_"): rows for key, rows in tables.arrays().items()},
+        "signatures": signatures,
+    }
+    texts = {f"{name}_math.c": mathematics}
+    for path in sorted(_SOURCES.iterdir()):
+        text = _prefixed(path.read_text(encoding="utf-8"), name)
+        text = templates.from_string(text).render(values) if path.suffix == ".j2" else text
+        texts[_prefixed(path.name.removesuffix(".j2"), name)] = text
+    return texts
+
+
+def _prefixed(text: str, name: str) -> str:
+    return re.sub(
+        r"\b(mpc|MPC)(?=_|\.[ch])", lambda m: name if m[0] == "mpc" else name.upper(), text
+    )
+
+
+def _described(quantity: Quantity) -> str:
+    value = f"{quantity.values[0]:g}" if len(quantity.values) == 1 else "a schedule"
+    return in_comment(f"{quantity.key.split()[0]} of {quantity.signal}, at first {value}")
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"{{{', '.join(map(_literal, value))}}}"
+    if not isinstance(value, float):
+        return str(int(value))
+    if isinf(value):
+        return "INFINITY" if value > 0 else "-INFINITY"
+    return "NAN" if isnan(value) else repr(float(value))

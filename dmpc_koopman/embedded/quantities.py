@@ -1,0 +1,78 @@
+"""The prices, limits, setpoints and forecasts that the C controller lets its caller change."""
+
+import re
+from collections import Counter
+from math import ceil, nan
+from typing import NamedTuple
+
+import numpy as np
+
+from dmpc_koopman._common import Array, whole_ratio
+from dmpc_koopman.control.clock import DAY
+from dmpc_koopman.control.problem import Problem
+from dmpc_koopman.control.schedule import Schedule, at, over_steps
+from dmpc_koopman.control.signals import SIDES
+
+_MOST_VALUES = 200_000
+
+
+class Quantity(NamedTuple):
+    """``values`` has one for each step, and repeats if it is ``periodic``."""
+
+    signal: str
+    key: str
+    identifier: str  # for C
+    values: Array
+    periodic: bool
+
+
+def quantities(problem: Problem, columns: list[tuple[str, str]]) -> list[Quantity]:
+    found = []
+    for (name, key), identifier in zip(columns, _identifiers(problem, columns), strict=True):
+        spec, step = problem.named[name], problem.control.sample_time
+        value = spec.quantities()[key] if " " in key else getattr(spec, key)  # type: ignore[attr-defined]
+        role = next(r for r in ("inputs", "outputs", "disturbances") if name in getattr(problem, r))
+        times = step * np.arange(_length(value, step, f"{role}.{name}.{key.split()[0]}"))
+        value = nan if value is None else value
+        values = (
+            over_steps(value, times, step) if key in ("price", "forecast") else at(value, times)
+        )
+        found.append(Quantity(name, key, identifier, values, bool(getattr(value, "period", None))))
+    return found
+
+
+def _length(value: float | Schedule | None, step: float, key: str) -> int:
+    if not isinstance(value, Schedule):
+        return 1
+    if value.timezone and value.start and value.period and value.period % DAY == 0:
+        raise ValueError(
+            f"{key}: the C controller has no calendar, so it cannot follow a timezone; "
+            "remove that, and give the local time to its set_time function"
+        )
+    length = whole_ratio(value.period, step) if value.period else ceil(value.times[-1] / step) + 1
+    if length is None:
+        raise ValueError(f"{key}: the C controller needs a period of whole steps of {step:g} s")
+    if length > _MOST_VALUES:
+        raise ValueError(
+            f"{key}: the C controller would need a table of {length:,} steps for this schedule; "
+            "give a number, and pass the values to its set_ahead function as it runs"
+        )
+    return max(length, 1)
+
+
+def _identifiers(problem: Problem, columns: list[tuple[str, str]]) -> list[str]:
+    """Such as HEATER_PRICE and T1_SOFT_MIN_2. Ambiguous ones get their signal's place too."""
+
+    def joined(*words: object) -> str:
+        return "_".join(re.findall("[A-Z0-9]+", " ".join(map(str, words)).upper()))
+
+    def spoken(key: str) -> str:
+        side, _, tier = key.partition(" ")
+        return f"{side} {int(tier) + 1}" if side in SIDES and int(tier) else side
+
+    plain = [joined(name, spoken(key)) for name, key in columns]
+    counts, places = Counter(plain), list(problem.named)
+    return [
+        text if counts[text] == 1 else joined(name, "signal", places.index(name) + 1, spoken(key))
+        for text, (name, key) in zip(plain, columns, strict=True)
+    ]

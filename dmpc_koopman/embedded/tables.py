@@ -1,0 +1,109 @@
+"""A controller's numbers, as the constants and tables that ``c/mpc_private.h`` describes."""
+
+from itertools import accumulate
+from math import isfinite, isinf
+from typing import Any
+
+import numpy as np
+
+from dmpc_koopman.control.controller import Controller, input_screen
+from dmpc_koopman.control.economics import line_search, mpc
+from dmpc_koopman.control.economics.move_limits import move_limits
+from dmpc_koopman.control.estimation import screening
+from dmpc_koopman.control.problem import Problem
+from dmpc_koopman.embedded.quantities import quantities
+from dmpc_koopman.embedded.statement import Statement
+
+# The tuning that the C code takes from the Python controller.
+_SHARED = {
+    screening: ("GATE", "PATIENCE", "ABSURD", "LEAP", "FROZEN"),
+    line_search: ("SHORTENING", "SHORTER_STEPS", "TRUSTED", "EASING", "SETTLED", "TOLERATED"),
+    mpc: ("ITERATIONS", "FIRST_ITERATIONS"),
+}
+
+
+def blocks(problem: Problem) -> list[int]:
+    """For each step of the horizon, the block that it lies in."""
+    starts = move_limits(problem, list(problem.inputs))[:, 0] > 0
+    return (np.cumsum(starts) - 1).tolist()
+
+
+class Tables:
+    """The controller must have made a step, so that it has chosen its QP's units."""
+
+    def __init__(self, controller: Controller, problem: Problem, statement: Statement) -> None:
+        self._controller, self._problem, self._statement = controller, problem, statement
+        self._blocks, inputs = blocks(problem), controller.inputs
+        self._moved = [controller.model.inputs.index(name) for name in inputs]
+        units, self._limit_units = controller.mpc.units()
+        self._units = units[self._moved]
+        self._rates = [problem.inputs[name].rate_limit or np.inf for name in inputs]
+        further = [(name, key) for key in ("min", "max", "pinned") for name in inputs]
+        forecasts = [(name, "forecast") for name in controller.disturbances]
+        self.quantities = quantities(problem, [*statement.columns, *further, *forecasts])
+
+    def constants(self) -> dict[str, Any]:
+        model, statement, count = self._controller.model, self._statement, 1 + self._blocks[-1]
+        firsts = len(statement.columns) + len(self._moved) * np.arange(4)
+        priced = [(limit.price, self._limit_units[limit.name]) for limit in statement.limits]
+        smoothest = 4 * np.sin(np.pi / (4 * count + 2)) ** 2  # the least eigenvalue of Σ move²
+        own = (
+            2 * smoothest * np.array(statement.move_costs)
+            + statement.curvatures[: len(self._moved)]
+        )
+        return {
+            "LATENT": model.latent_size,
+            "IS_LINEAR": model.is_linear,
+            "BLOCKS": count,
+            "LIMITS": len(statement.limits),
+            "RATE_LIMITS": sum(map(isfinite, self._rates)),
+            **dict(zip(("MINIMA", "MAXIMA", "PINS", "FORECASTS"), firsts.tolist(), strict=True)),
+            "LEAST_CURVATURE": float(np.min(own * self._units**2)),
+            "LARGEST_PRICE": max((p * unit for p, unit in priced if isfinite(p)), default=0.0),
+            "LARGEST_HARD_UNIT": max((unit for p, unit in priced if isinf(p)), default=0.0),
+            **{name: getattr(module, name) for module, names in _SHARED.items() for name in names},
+        }
+
+    def arrays(self) -> dict[str, list[Any]]:
+        """By their types and names."""
+        controller, statement, count = self._controller, self._statement, len(self._moved)
+        sizes = mpc.input_sizes(controller.estimator.model, self._problem)[self._moved]
+        signal_sizes = [*sizes, *controller.estimator.model.output_sizes]
+        return {
+            "Input inputs": list(
+                zip(self._units, sizes, statement.move_costs, self._rates, strict=True)
+            ),
+            "Sensor sensors": self._sensors(),
+            "Limit limits": [
+                (signal, sign, self._limit_units[name], price, signal_sizes[signal])
+                for name, signal, sign, price in statement.limits
+            ],
+            "Quantity quantities": self._quantities(),
+            "double schedules": np.concatenate([q.values for q in self.quantities]).tolist(),
+            "double curvatures": statement.curvatures.tolist(),
+            "int blocks": self._blocks,
+            "int rate_limited": [i for i in range(count) if isfinite(self._rates[i])],
+        }
+
+    def _sensors(self) -> list[tuple[Any, ...]]:
+        """The outputs, the inputs and the disturbances."""
+        controller, model = self._controller, self._controller.model
+        drivers = [model.inputs.index(n) for n in [*controller.inputs, *controller.disturbances]]
+        rows: list[tuple[Any, ...]] = []
+        for typical, screen in (
+            (model.output_scaler.mean, controller.estimator.screen),
+            (model.input_scaler.mean[drivers], input_screen(model, drivers)),
+        ):
+            columns = typical, *screen.valid, screen.span, screen.absurd, screen.least_gate
+            rows += zip(*np.broadcast_arrays(*columns, screen.ramps), strict=True)
+        return rows
+
+    def _quantities(self) -> list[tuple[Any, ...]]:
+        places = {(q.signal, q.key): i for i, q in enumerate(self.quantities)}
+        firsts = accumulate((len(q.values) for q in self.quantities), initial=0)
+        rows = []
+        for first, (name, key, _, values, periodic) in zip(firsts, self.quantities, strict=False):
+            side, other = {"min": (-1, "max"), "max": (1, "min")}.get(key, (0, ""))
+            delay = name in self._problem.outputs and key != "price"
+            rows.append((first, len(values), periodic, delay, side, places.get((name, other), -1)))
+        return rows
