@@ -18,17 +18,17 @@ from dmpc_koopman.models.modes import dead_steps, delayed_inputs
 
 
 class OffsetFreeModel(PredictionModel):
-    """An identified model with one constant disturbance for each output, as a do-mpc model::
+    """An identified model with one constant disturbance for each output, as a do-mpc model.
 
         z⁺ = f(z, u) + E d        d⁺ = d        y = h(z) + D d
 
-    An estimator that follows d removes steady offsets between model and plant. The study's
+    Estimating d removes steady offsets between model and plant. The study's
     ``estimator.disturbance`` is "output" for E = 0, D = I, or "state" for E = C⁺, D = 0. With
-    "auto", d pushes the slow mode of each output that integrates or is unstable, and is an output
+    "auto", d drives the slow mode of each output that integrates or is unstable, and is an output
     disturbance for the others.
 
-    The model is rescaled to the study's sample time, and is set up. Its signals keep the order of
-    the identified model.
+    The model is resampled to the study's sample time, and is already set up. Its signals keep the
+    order of the identified model.
     """
 
     def __init__(self, model: Model, study: Problem) -> None:

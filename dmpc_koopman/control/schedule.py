@@ -28,14 +28,19 @@ _SLACK = 1e-6  # seconds, by which a sum of steps may fall short
 
 
 class Schedule(Table):
-    """Each value holds from its time, in seconds, until the next.
+    """A price, limit, setpoint or forecast that varies in time.
 
-    After the last, the schedule starts again if it has a ``period``, and otherwise stays.
-    ``start`` is the date of time 0, by which a scenario lines schedules up. With a ``timezone``
-    too, a period of whole days follows the local clock through daylight saving.
+    Attributes:
+        times: Rising times in seconds.
+        values: One for each time. Each value holds from its time until the next.
+        period: The seconds after which the schedule repeats. Without one, the last value holds.
+        start: The date of time 0, by which a scenario lines schedules up.
+        timezone: With this and ``start``, a period of whole days follows the local clock through
+            daylight saving.
 
-    >>> Schedule(times=[0, 60], values=[1, 5], period=100).at([0, 59, 60, 110])
-    array([1., 1., 5., 1.])
+    Examples:
+        >>> Schedule(times=[0, 60], values=[1, 5], period=100).at([0, 59, 60, 110])
+        array([1., 1., 5., 1.])
     """
 
     times: tuple[Seconds, ...] = Field(min_length=1)
@@ -45,13 +50,15 @@ class Schedule(Table):
     timezone: str | None = None
 
     def at(self, time: ArrayLike) -> Array:
+        """The values at these times, which are in seconds."""
         return self._arrays[1][self._locate(self._clock(time) + _SLACK)[1]]
 
     def mean(self, time: ArrayLike, duration: float) -> Array:
-        """The mean from each time on, for this many seconds.
+        """The mean over ``duration`` seconds from each of these times.
 
-        >>> Schedule(times=[0, 15], values=[1, 5]).mean([0, 60], 60)
-        array([4., 5.])
+        Examples:
+            >>> Schedule(times=[0, 15], values=[1, 5]).mean([0, 60], 60)
+            array([4., 5.])
         """
         begin = self._clock(time)
         first, last = self._locate(begin + _SLACK), self._locate(begin + duration - _SLACK)
@@ -62,9 +69,10 @@ class Schedule(Table):
         return np.where(changes, mean, self._arrays[1][first[1]])
 
     def starting(self, start: datetime) -> "Schedule":
-        """With time 0 at this date.
+        """The schedule with time 0 moved to this date.
 
-        Without a date of its own, a daily schedule counts from midnight. Others stay as they are.
+        A daily schedule without a ``start`` counts from midnight. Any other schedule without a
+        ``start`` is returned unchanged.
         """
         fields = self.model_dump()
         if self.start is None and self.period == DAY:

@@ -25,14 +25,25 @@ def later(start: datetime | None, seconds: float) -> datetime | None:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Log:
-    """Inputs ``u`` and outputs ``y`` as (samples, signals) arrays in physical units.
+    """A plant's inputs and outputs on a uniform time grid, in physical units.
 
-    ``y[k]`` is measured before ``u[k]`` acts, and ``u[k]`` holds for ``sample_time`` seconds.
-    A missing sample is NaN. ``start`` is the date and time of the first sample, if it is known.
+    ``y[k]`` is measured before ``u[k]`` acts. A missing sample is NaN. A slice such as
+    ``log[:600]`` is again a ``Log``.
 
-    >>> log = Log(u=[0, 1, 1, 1], y=[20, 20, 21, 22], sample_time=1, outputs=["T"])
-    >>> log.resample(2)
-    Log(2 samples at 2 s; inputs u1; outputs T)
+    Attributes:
+        u: The inputs, as (samples, inputs). Each row holds for one sample time.
+        y: The outputs, as (samples, outputs).
+        sample_time: The seconds between two rows.
+        inputs: The names of the inputs; by default u1, u2, ...
+        outputs: The names of the outputs; by default y1, y2, ...
+        units: The unit of each signal that has one, by name.
+        name: What messages and reports call the log.
+        start: The date and time of the first sample, if it is known.
+
+    Examples:
+        >>> log = Log(u=[0, 1, 1, 1], y=[20, 20, 21, 22], sample_time=1, outputs=["T"])
+        >>> log.resample(2)
+        Log(2 samples at 2 s; inputs u1; outputs T)
     """
 
     u: Array

@@ -33,15 +33,23 @@ def read_log(
     disturbances: Sequence[str] = (),
     **options: Any,
 ) -> Log:
-    """Read a file, a pandas frame or several ``.mat`` files onto a uniform grid.
+    """Read a log onto a uniform time grid.
 
-    Measured ``disturbances`` follow the inputs in ``Log.inputs``. ``options`` are the fields of
-    ``ReadOptions``. One ``LogWarning`` counts whatever was dropped, guessed or set missing.
+    One ``LogWarning`` counts whatever was dropped, guessed or set missing.
 
-    >>> import pandas as pd
-    >>> frame = pd.DataFrame({"Time [min]": [0, 1, 2], "Q": [0, 5, 5], "T [°C]": [20, 20, 21]})
-    >>> read_log(frame, ["Q"], ["T"])
-    Log(3 samples at 60 s; inputs Q; outputs T)
+    Args:
+        source: A file, a pandas frame, or several ``.mat`` files with one signal each.
+        inputs: The columns of the manipulated inputs.
+        outputs: The columns of the outputs.
+        disturbances: The columns of measured disturbances, which follow the inputs in
+            ``Log.inputs``.
+        **options: Reading options, such as ``sample_time``, ``missing`` or ``timezone``.
+
+    Examples:
+        >>> import pandas as pd
+        >>> frame = pd.DataFrame({"Time [min]": [0, 1, 2], "Q": [0, 5, 5], "T [°C]": [20, 20, 21]})
+        >>> read_log(frame, ["Q"], ["T"])
+        Log(3 samples at 60 s; inputs Q; outputs T)
     """
     settings = read_options(options)
     inputs, outputs = [*as_names(inputs), *as_names(disturbances)], as_names(outputs)

@@ -24,7 +24,7 @@ class CasadiModel:
 
 
 def to_casadi(model: Model) -> CasadiModel:
-    """Export a model. The functions hold its weights and need nothing but CasADi."""
+    """The model as CasADi functions, which hold its weights and need nothing but CasADi."""
     y = ca.MX.sym("y", len(model.outputs))
     u = ca.MX.sym("u", len(model.inputs))
     z = ca.MX.sym("z", model.latent_size)

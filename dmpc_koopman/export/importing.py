@@ -34,16 +34,24 @@ def build_model(
     outputs: Sequence[str] = (),
     units: Mapping[str, str] | None = None,
 ) -> Model:
-    """The model ``z₀ = encoder(y₀)``, ``z⁺ = A z + B u``, ``y = C z`` or ``decoder(z)``.
+    """Assemble a Koopman model from parts that were trained elsewhere.
+
+        z₀ = encoder(y₀)        z⁺ = A z + B u        y = C z  or  y = decoder(z)
+
+    A, B and C are matrices, or affine torch modules such as ``nn.Linear``, whose biases are kept.
 
     Args:
-        A, B, C: Matrices, or affine torch modules such as ``nn.Linear``, whose biases are kept.
-        encoder, decoder: Torch modules or matrices. Without an encoder, the model starts from
-            the smallest state that C maps to y₀.
-        input_scaler, output_scaler: Fitted affine scikit-learn scalers, if the parts work on
-            scaled signals. One that was fitted to a DataFrame is matched to the signals by name.
-        inputs, outputs: Names, in the order that the parts use. By default they are the scalers'
-            column names, or else u1, u2, ... and y1, y2, ...
+        sample_time: The model's step in seconds.
+        decoder: A torch module, method, function or matrix, to give instead of C.
+        encoder: Takes the same forms. Without an encoder, the model starts from the smallest
+            state that C maps to y₀.
+        input_scaler: A fitted affine scikit-learn scaler, if the parts work on scaled inputs.
+            One that was fitted to a DataFrame is matched to the signals by name.
+        output_scaler: The same for the outputs.
+        inputs: The inputs' names, in the order that the parts use. By default they are the
+            scaler's column names, or else u1, u2, ...
+        outputs: The same for the outputs, with y1, y2, ...
+        units: The unit of each signal, by name.
     """
     if (C is None) == (decoder is None):
         raise ValueError("give either C or a decoder")
@@ -99,10 +107,11 @@ def from_system(
     A transfer matrix gets a minimal realisation. A state-space system keeps its states.
 
     Args:
-        sample_time: Needed for a continuous system, which is sampled with held inputs. A discrete
-            one is rescaled to it.
-        u0, y0: The operating point, if the system works on deviations from one. SIPPY does not
-            keep the values that its ``centering`` removed.
+        sample_time: Needed for a continuous system, which is discretised with a zero-order hold.
+            A discrete system is resampled to it.
+        u0: The inputs at the operating point, if the system works on deviations from one. SIPPY
+            does not keep the values that its ``centering`` removed, so give them here.
+        y0: The outputs at that operating point.
     """
     import control
 

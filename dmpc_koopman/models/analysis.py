@@ -21,11 +21,19 @@ _LASTING = 1e-6  # a mode that decays by less in a step would swamp the Gramians
 
 @dataclass(frozen=True)
 class Analysis:
-    """What the latent dynamics allow.
+    """The stability, controllability and observability of a model's latent dynamics.
 
     Integrators and unstable modes have no Gramians. They are split off and moved into the unit
     circle, which changes neither controllability nor observability. Their Hankel singular values
     then only tell whether they matter.
+
+    Attributes:
+        spectral_radius: The largest magnitude of an eigenvalue.
+        stable: Whether every eigenvalue is inside the unit circle.
+        controllable: Whether the inputs reach every state.
+        observable: Whether every state shows in the outputs.
+        hankel_singular_values: In standardised signals, with the largest first.
+        minimal_size: The number of those values that are not negligible.
     """
 
     spectral_radius: float
@@ -63,8 +71,10 @@ def stabilised(A: Array, radius: float) -> Array:
 
 
 def analyse(model: Model) -> Analysis:
-    """Analyse a model. A nonlinear decoder is linearised across the training range, and
-    bilinear dynamics at the inputs' mean.
+    """The model's stability, controllability, observability and Hankel singular values.
+
+    A nonlinear decoder is linearised across the training range, and bilinear dynamics are
+    linearised at the inputs' mean.
     """
     B, C = _input_matrix(model), _output_matrix(model)
     reach, sight = _gramian_roots(model.A, B, C)

@@ -36,7 +36,7 @@ ARRAYS = (
 
 
 class ModelWarning(UserWarning):
-    """The logs cannot tell some effect, or the model does not honour what is known."""
+    """The logs do not establish some effect, or the model does not honour a stated fact."""
 
 
 class Finding(NamedTuple):

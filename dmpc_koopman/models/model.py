@@ -17,12 +17,24 @@ from dmpc_koopman.models.storage import MATRICES, read_model, write_model
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Model:
-    """A discrete-time model with a latent state z. In standardised signals::
+    """A discrete-time model with a latent state z. In standardised signals it is:
 
         z₀ = encoder(y₀)        z⁺ = A z + B u + Σ uᵢ Nᵢ z + drift        y = decoder(z)
 
-    Only bilinear models have N. In its term u is clipped to ``input_box``, where the model is
-    known to be stable. The methods take and return physical units.
+    Only bilinear models have N. In that term u is clipped to ``input_box``, where the model is
+    known to be stable. The methods take and return physical units. A model is immutable, and
+    comes from ``identify``, ``load_model``, ``build_model`` or ``from_system``.
+
+    Attributes:
+        kind: The kind of model, such as "n4sid".
+        sample_time: The model's step in seconds.
+        inputs: The names of the inputs, including measured disturbances.
+        outputs: The names of the outputs.
+        units: The unit of each signal that has one, by name.
+        reading_intervals: The seconds between the readings of each slow output.
+        evidence: The bands, grades and findings, or None for an imported model.
+        alternatives: Other models that fit the training logs about as well.
+        info: How the model was made, as JSON values.
     """
 
     kind: str
@@ -172,7 +184,7 @@ class Model:
     def simulate(self, u: ArrayLike, y0: ArrayLike, past: Log | None = None) -> Array:
         """Run freely from the measurement ``y0``. Row k is the output before ``u[k]`` acts.
 
-        ``past`` is the log that ends just before ``y0``, from which the start is known better.
+        ``past`` is the log that ends just before ``y0``. It gives a better initial state.
         """
         u = as_samples(u, self.inputs, "u")
         if not np.isfinite(u).all():
@@ -188,8 +200,9 @@ class Model:
     def resample(self, sample_time: float) -> "Model":
         """The same model at a whole multiple of its sample time, exact for held inputs.
 
-        A power of [[A, B], [0, I]] stays real, which a matrix logarithm need not. The window
-        encoder reads samples at the old rate, so it is left behind, as are bilinear alternatives.
+        It takes a power of [[A, B], [0, I]], which is always real, unlike a matrix logarithm. The
+        window encoder reads samples at the old rate, so it is dropped. Bilinear models cannot be
+        resampled, so bilinear alternatives are dropped too.
         """
         ratio = whole_ratio(sample_time, self.sample_time)
         if ratio is None or (ratio > 1 and self.N is not None):

@@ -10,12 +10,14 @@ from dmpc_koopman._common import Array
 
 @dataclass(frozen=True)
 class Status:
-    """How a step went.
+    """The outcome of one control step.
 
-    ``"optimal"``      the problem was solved as stated
-    ``"relaxed"``      it was infeasible, so the limits on states and outputs gave way
-    ``"unconverged"``  the problem is nonlinear, and the best plan found is not shown to be optimal
-    ``"fallback"``     there was no solution in time, so the previous plan was shifted
+    Attributes:
+        outcome: "optimal" if the problem was solved as stated. "relaxed" if it was infeasible, so
+            that limits on states and outputs were relaxed. "unconverged" if the best plan found
+            is not shown to be optimal. "fallback" if there was no solution in time, so that the
+            previous plan was continued.
+        detail: The reason for any outcome but "optimal".
     """
 
     outcome: Literal["optimal", "relaxed", "unconverged", "fallback"]
@@ -23,6 +25,7 @@ class Status:
 
     @property
     def ok(self) -> bool:
+        """Whether the outcome is "optimal"."""
         return self.outcome == "optimal"
 
     def __str__(self) -> str:

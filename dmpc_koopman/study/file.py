@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 class Study(StudyTables):
     """A whole study. A controller needs only ``inputs``, ``outputs`` and ``control``.
 
-    ``load_study`` reads one from a file. In Python, each table is a keyword with a dict.
+    ``load_study`` reads one from a file. To build one in Python, pass each table of the file as a
+    keyword with a dict, as in ``Study(inputs={...}, outputs={...}, control={...})``.
     """
 
     def model(self, name: str) -> "Model":

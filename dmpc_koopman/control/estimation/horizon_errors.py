@@ -27,11 +27,11 @@ def score_horizon(
     """The errors of predictions 1 to ``horizon`` steps ahead, as (horizon, outputs) arrays.
 
     A Kalman filter follows the logs, and a prediction starts from each of its estimates, as in
-    the controller. Of long logs, the first 20,000 samples are used. A slow output is scored at its
-    readings only.
+    the controller. Only the first 20,000 samples of long logs are used. A slow output is scored
+    only at its readings.
 
     Args:
-        estimator: A study's ``estimator``; by default the paper's tuning.
+        estimator: A study's ``estimator`` settings. The default is that of a study file.
     """
     problem = Problem.model_validate(
         {

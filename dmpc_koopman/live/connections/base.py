@@ -5,14 +5,15 @@ from typing import NamedTuple, Protocol
 
 
 class Reading(NamedTuple):
-    """One tag, as it was just read.
+    """The value of one tag, as it was just read.
 
     Attributes:
-        fault: Why the value must not be used, such as a bad quality. Empty for a good one.
-        stamp: When the source took it, in seconds since 1970.
+        value: The raw value, before the tag's ``scale`` and ``offset``.
+        fault: Why the value must not be used, such as a bad quality. Empty for a good value.
+        stamp: When the source took the value, in seconds since 1970.
         type: NumPy's name for the tag's type, such as "float32", "uint16" or "bool". Empty if the
-            tag does not exist or is no number.
-        writable: None if only writing would tell.
+            tag does not exist or is not a number.
+        writable: Whether the tag can be written, or None if only writing would tell.
     """
 
     value: float
@@ -23,20 +24,24 @@ class Reading(NamedTuple):
 
 
 class Connection(Protocol):
-    """Each method raises ``OSError`` if the link fails, and none may block for long.
+    """The four methods through which the live controller reaches a plant.
 
-    After a failure the connection is closed, and opened again at the next cycle.
+    A method should raise ``OSError`` if the link fails. After any exception the connection is
+    closed, and it is opened again at the next cycle. No method may block for long, so the
+    connection must apply its own timeouts.
     """
 
-    def open(self) -> None: ...
+    def open(self) -> None:
+        """Connect to the plant."""
 
     def read(self, addresses: Sequence[str]) -> Sequence[Reading]:
         """One reading for each address, in their order."""
 
     def write(self, values: Mapping[str, float]) -> Mapping[str, str]:
-        """Return the addresses that refused their values, each with the reason."""
+        """Write the values, by address. Return the refused addresses, each with the reason."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Disconnect from the plant. This is also called after a failure."""
 
 
 def unusable(fault: str) -> Reading:
