@@ -88,7 +88,9 @@ class Controller:
         self.disturbances = [name for name in model.inputs if name in study.disturbances]
         self._moved = [model.inputs.index(name) for name in self.inputs]
         given = [model.inputs.index(name) for name in self.disturbances]
-        self._actuators, self._screen = (input_screen(self.model, part) for part in (self._moved, given))
+        self._actuators, self._screen = (
+            input_screen(self.model, part) for part in (self._moved, given)
+        )
         self._disturbance_kind = study.estimator.disturbance
         self.estimator = Estimator(augmented, study, estimator)
         self.mpc = EconomicMPC(augmented, study, solver)

@@ -68,7 +68,9 @@ class LineSearch:
             self.damping = max(float((undamped - real) / distance), self.damping / 4)
         if real > expected:
             return target, bool(real <= small) and within_limits(whole, 0)
-        plans = start + (SHORTENING ** np.arange(SHORTER_STEPS + 1))[:, None, None] * (target - start)
+        plans = start + (SHORTENING ** np.arange(SHORTER_STEPS + 1))[:, None, None] * (
+            target - start
+        )
         best = int(np.argmax(gains := gain(tried := judge(plans))))
         if gains[best] <= 0 and within_limits(at_start, 0):
             return start, bool(expected <= small)

@@ -80,8 +80,8 @@ static inline double clip(double value, double low, double high) {
  * spent here. Four at once halve the traffic to memory. */
 static inline void accumulate(double *restrict sum, int length, const double *weights, int count,
                               const double *restrict vectors, int stride) {
-  int l = 0;
-  for (; l + 4 <= count; l += 4) {
+  const int in_fours = count - count % 4;
+  for (int l = 0; l < in_fours; l += 4) {
     const double a = weights[l], b = weights[l + 1], c = weights[l + 2], d = weights[l + 3];
     const double *four = vectors + l * stride;
     if (a != 0 || b != 0 || c != 0 || d != 0)
@@ -89,7 +89,7 @@ static inline void accumulate(double *restrict sum, int length, const double *we
         sum[j] += (a * four[j] + b * four[stride + j]) +
                   (c * four[2 * stride + j] + d * four[3 * stride + j]);
   }
-  for (; l < count; l++)
+  for (int l = in_fours; l < count; l++)
     for (int j = 0; j < length; j++) sum[j] += weights[l] * vectors[l * stride + j];
 }
 
