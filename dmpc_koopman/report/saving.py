@@ -43,7 +43,7 @@ def saving_figure(results: Results, verdict: Verdict) -> Figure:
     ax.tick_params(axis="y", length=0)
     ax.grid(axis="y", visible=False)
     ax.spines["left"].set_visible(False)
-    year = ax.secondary_xaxis("top", (_yearly, _hourly))
+    year = ax.secondary_xaxis("top", functions=(_yearly, _hourly))
     for scale, period in ((ax, "hour"), (year, "year")):
         scale.set_xlabel(f"Saving per {period}{_currency(results)}")
         scale.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))

@@ -32,8 +32,8 @@ def test_tables_give_exactly_their_numbers(data, pattern, inputs, outputs, step,
     assert paths
     for path in paths:
         log = dk.read_log(path, inputs.split(), outputs.split(), **options)
-        frame = pd.read_csv(path)
-        assert_array_equal(np.c_[log.u, log.y], frame[log.inputs + log.outputs])
+        texts = pd.read_csv(path, dtype=object)  # pandas 2 would misread the last digit
+        assert_array_equal(np.c_[log.u, log.y], texts[log.inputs + log.outputs].astype(float))
         assert log.sample_time == step
 
 

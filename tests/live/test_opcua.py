@@ -11,7 +11,7 @@ from urllib.request import urlopen
 
 import pytest
 from asyncua import ua
-from asyncua.crypto.permission_rules import User, UserRole
+from asyncua.server.user_managers import User, UserRole
 from live_rig import WatchedPlc, rig, study_text, written
 
 import dmpc_koopman as dk

@@ -98,10 +98,11 @@ async def _require_trust(theirs: x509.Certificate, live: Live) -> None:
         store = TrustStore([live.trusted], [live.trusted / "crl"])
         try:
             await store.load()
+            found = any(live.trusted.iterdir())  # asyncua 1 loads a missing or empty folder
         except (OSError, ValueError):
-            raise ValueError(
-                f"live.trusted: {live.trusted} holds no certificates to read"
-            ) from None
+            found = False
+        if not found:
+            raise ValueError(f"live.trusted: {live.trusted} holds no certificates to read")
         if not store.validate(theirs):
             raise ValueError(
                 f"live.trusted: the server's certificate ({shown}) is expired, revoked or not "
