@@ -4,14 +4,12 @@ import asyncio
 import re
 import socket
 import struct
+from contextlib import suppress
 from dataclasses import replace
 from threading import Thread
 
 import pytest
 from live_rig import WatchedPlc, rig, study_text, written
-from pymodbus.constants import ExcCodes
-from pymodbus.server import ModbusTcpServer
-from pymodbus.simulator import DataType, SimData, SimDevice
 
 import dmpc_koopman as dk
 from dmpc_koopman.live.check import check
@@ -35,41 +33,56 @@ MAP = {
         )
     },
 }
+READ, ILLEGAL_ADDRESS, ILLEGAL_VALUE = 3, 2, 3
 
 
 class Device:
-    """The PLC's tags as holding registers."""
+    """The PLC's tags as holding registers, without pymodbus, whose server changes by release."""
 
     def __init__(self, plc):
-        self.plc, self.locked, self.server = plc, None, None
+        self.plc, self.locked, self.server, self.links = plc, None, None, []
         with socket.create_server(("127.0.0.1", 0)) as probe:
             self.port = probe.getsockname()[1]
         self.scan, self.command, self.loop = plc.scan, plc.command, asyncio.new_event_loop()
         Thread(target=self.loop.run_forever, daemon=True).start()
 
-    async def access(self, code, first, address, count, registers, values):
+    def answer(self, request):
+        """To a request that reads or writes several registers."""
+        code, address, count = struct.unpack(">BHH", request[:5])
+        registers = [0] * 24
+        if address + count > len(registers):
+            return bytes([code | 0x80, ILLEGAL_ADDRESS])
         for name, (start, form, scale) in MAP.items():
-            if values and start == address:
+            if code != READ and start == address:
                 if name == self.locked:
-                    return ExcCodes.ILLEGAL_VALUE
+                    return bytes([code | 0x80, ILLEGAL_VALUE])
+                values = struct.unpack(f">{count}H", request[6:])
                 self.plc.tags[name] = (
                     scale * struct.unpack(f"<{form}", struct.pack(f"<{count}H", *values))[0]
                 )
             raw = self.plc.tags[name] / scale
             data = struct.pack(f"<{form}", raw if form == "f" else round(raw))
             registers[start : start + len(data) // 2] = struct.unpack(f"<{len(data) // 2}H", data)
-        return None
+        if code != READ:
+            return request[:5]
+        return struct.pack(f">BB{count}H", code, 2 * count, *registers[address : address + count])
+
+    async def serve(self, reader, writer):
+        self.links.append(writer)
+        with suppress(asyncio.IncompleteReadError, ConnectionError):
+            while True:
+                number, _, length, unit = struct.unpack(">HHHB", await reader.readexactly(7))
+                reply = self.answer(await reader.readexactly(length - 1))
+                writer.write(struct.pack(">HHHB", number, 0, len(reply) + 1, unit) + reply)
 
     def listen(self, wanted):
         async def switch():
             if self.server:
-                await self.server.shutdown()
-            device = SimDevice(1, SimData(0, 24, 0, DataType.REGISTERS), action=self.access)
-            self.server = (
-                ModbusTcpServer(device, address=("127.0.0.1", self.port)) if wanted else None
-            )
+                self.server.close()
+            while self.links:
+                self.links.pop().close()
             if wanted:
-                await self.server.serve_forever(background=True)
+                self.server = await asyncio.start_server(self.serve, "127.0.0.1", self.port)
 
         asyncio.run_coroutine_threadsafe(switch(), self.loop).result()
 
