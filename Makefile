@@ -1,8 +1,9 @@
 PYTHON ?= python3
+FLOORS ?= .venv-floors
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo live test interop bench
+.PHONY: demo live test floors interop docs bench
 
 demo: .venv/has-package
 	$(BIN)/dmpc-koopman demo
@@ -16,10 +17,18 @@ test: .venv/has-test
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
 
+# The tests with each dependency at its floor in setup.cfg, in an environment of their own.
+# On Linux that torch is a CUDA build of 5 GB, so `make floors FLOORS=folder` puts it elsewhere.
+floors: $(FLOORS)/has-floors
+	OMP_NUM_THREADS=1 $(FLOORS)/bin/pytest --numprocesses 2 --dist loadfile
+
 # Against node-opcua and libmodbus. It needs npm and a C compiler.
 interop: .venv/has-test
 	sh tests/interop/install.sh .venv/interop
 	INTEROP=$(CURDIR)/.venv/interop $(BIN)/pytest tests/interop/test_interop.py
+
+docs: .venv/has-docs
+	$(BIN)/mkdocs build --strict --quiet
 
 # `make bench ONLY=speed` runs one benchmark.
 bench: .venv/has-bench
@@ -34,4 +43,12 @@ $(BIN)/python:
 
 .venv/has-%: setup.cfg constraints.txt | $(BIN)/python
 	$(INSTALL) ".[$*]"
+	touch $@
+
+$(FLOORS)/bin/python:
+	$(PYTHON) -m venv $(FLOORS)
+
+$(FLOORS)/has-floors: setup.cfg tests/floors.py | $(FLOORS)/bin/python
+	$(FLOORS)/bin/python tests/floors.py > $(FLOORS)/floors.txt
+	$(FLOORS)/bin/python -m pip install --quiet --constraint $(FLOORS)/floors.txt --editable ".[test]"
 	touch $@
