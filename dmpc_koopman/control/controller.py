@@ -89,7 +89,7 @@ class Controller:
         self._moved = [model.inputs.index(name) for name in self.inputs]
         given = [model.inputs.index(name) for name in self.disturbances]
         self._actuators, self._screen = (
-            input_screen(self.model, part) for part in (self._moved, given)
+            input_screen(self.model, study, part) for part in (self._moved, given)
         )
         self._disturbance_kind = study.estimator.disturbance
         self.estimator = Estimator(augmented, study, estimator)
@@ -262,6 +262,11 @@ class Controller:
         return [*self.model.inputs, *self.model.outputs]
 
 
-def input_screen(model: Model, inputs: list[int]) -> Screen:
-    scaler = Scaler(*(values[inputs] for values in astuple(model.input_scaler)))
-    return Screen(scaler, np.array([-np.inf, np.inf]))
+def input_screen(model: Model, study: Problem, inputs: list[int]) -> Screen:
+    """Where the model has no training range, the size of the study's limits stands in."""
+    mean, scale, low, high = (values[inputs] for values in astuple(model.input_scaler))
+    for i, name in enumerate(model.inputs[index] for index in inputs):
+        if name in study.inputs and np.isinf(high[i] - low[i]):
+            high[i] = np.abs(study.inputs[name].widest).max() or np.inf
+            low[i] = -high[i]
+    return Screen(Scaler(mean, scale, low, high), np.array([-np.inf, np.inf]))

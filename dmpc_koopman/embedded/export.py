@@ -21,10 +21,12 @@ from dmpc_koopman.embedded.quantities import Quantity
 from dmpc_koopman.embedded.statement import Statement
 from dmpc_koopman.embedded.tables import Tables, blocks
 from dmpc_koopman.export.c_code import check_name, in_comment
+from dmpc_koopman.models.analysis import spectral_radius
 from dmpc_koopman.models.model import Model
 
 _SOURCES = Path(__file__).parent / "c"
 _MOST_BYTES = 500e6
+_MOST_GROWTH = 1e3  # of an unstable mode over the horizon; the condensed QP is as its square
 
 
 def export_controller(
@@ -46,6 +48,8 @@ def export_controller(
             pip fetches it once, into the user's cache.
     """
     check_name(name)
+    if name.lower().startswith(("daqp", "casadi")):
+        raise ValueError(f"the name {name!r} would clash with a library's own; choose another")
     _refuse_what_c_cannot_do(model, study)
     augmented = OffsetFreeModel(model, study)
     problem, inputs = guarded(study, augmented), [n for n in model.inputs if n in study.inputs]
@@ -54,7 +58,7 @@ def export_controller(
     controller = _after_a_step(model, study)
     texts = _texts(controller, problem, statement, name)
     files = {file: text.encode() for file, text in texts.items()}
-    _refuse_to_replace(Path(folder, "Makefile"), files["Makefile"])
+    _refuse_to_replace(Path(folder), files)
     files |= {f"daqp/{file}": content for file, content in daqp_files(daqp).items()}
     for file, content in files.items():
         with replacing(Path(folder, file)) as scratch:
@@ -72,6 +76,11 @@ def _refuse_what_c_cannot_do(model: Model, study: Problem) -> None:
         faults["control.solver_options"] = "takes none; remove them"
     if control.time_limit:
         faults["control.time_limit"] = "has no clock, and bounds its iterations instead; remove it"
+    if (longest := _longest_horizon(model.resample(control.sample_time))) < control.horizon:
+        faults["control.horizon"] = (
+            "predicts in open loop, which rounding spoils on a plant this unstable; "
+            f"use at most {longest:.0f} steps"
+        )
     periods = reading_periods(model.outputs, model.reading_intervals, study)
     for name, period in zip(model.outputs, periods, strict=True):
         if period > 1:
@@ -87,6 +96,11 @@ def _refuse_what_c_cannot_do(model: Model, study: Problem) -> None:
         raise ValueError(". ".join(f"{key}: the C controller {why}" for key, why in faults.items()))
 
 
+def _longest_horizon(model: Model) -> float:
+    radius = spectral_radius(model.step_matrices(model.input_scaler.mean)[0])
+    return float(np.log(_MOST_GROWTH) // np.log(radius)) if radius > 1 else np.inf
+
+
 def _refuse_too_large(problem: Problem, limits: int) -> None:
     horizon, variables = problem.control.horizon, len(problem.inputs) * (1 + blocks(problem)[-1])
     rows = variables + horizon * limits
@@ -99,9 +113,13 @@ def _refuse_too_large(problem: Problem, limits: int) -> None:
         )
 
 
-def _refuse_to_replace(makefile: Path, ours: bytes) -> None:
-    if makefile.exists() and makefile.read_bytes().splitlines()[:1] != ours.splitlines()[:1]:
-        raise ValueError(f"{makefile} is not from an export; choose another folder, such as -o mpc")
+def _refuse_to_replace(folder: Path, files: dict[str, bytes]) -> None:
+    """Only a folder that holds an earlier export may have files of these names."""
+    makefile, mark = folder / "Makefile", files["Makefile"].splitlines()[0]
+    if makefile.exists() and makefile.read_bytes().startswith(mark):
+        return
+    for path in (folder / file for file in files if (folder / file).exists()):
+        raise ValueError(f"{path} is not from a controller's export; choose another folder")
 
 
 def _after_a_step(model: Model, study: Problem) -> Controller:

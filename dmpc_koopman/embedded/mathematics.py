@@ -77,8 +77,8 @@ class Mathematics:
         y, known = ca.MX.sym("y", len(model.outputs)), ca.MX.sym("known", len(model.inputs))
         z = symbolic.encode(model, y) + ca.if_else(ca.mmin(known), self._encoder_bias(), 0)
         sources = np.maximum(held, 0).tolist()
-        filled = known[self._places][sources] * ca.DM(1.0 * (held >= 0))
-        z = ca.if_else(filled, ((self._u - scaler.mean) / scaler.scale)[sources], z)
+        filled = known[self._places, 0][sources, 0] * ca.DM(1.0 * (held >= 0))
+        z = ca.if_else(filled, ((self._u - scaler.mean) / scaler.scale)[sources, 0], z)
         x = ca.vertcat(z, ca.DM.zeros(y.numel()))
         x = self._shifted(x, y - self._model.observation(x))
         results = {"x": x, "P": ca.MX(_sparse(self._estimator.P0))}

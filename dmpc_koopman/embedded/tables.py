@@ -92,7 +92,7 @@ class Tables:
         rows: list[tuple[Any, ...]] = []
         for typical, screen in (
             (model.output_scaler.mean, controller.estimator.screen),
-            (model.input_scaler.mean[drivers], input_screen(model, drivers)),
+            (model.input_scaler.mean[drivers], input_screen(model, self._problem, drivers)),
         ):
             columns = typical, *screen.valid, screen.span, screen.absurd, screen.least_gate
             rows += zip(*np.broadcast_arrays(*columns, screen.ramps), strict=True)

@@ -240,16 +240,29 @@ def _scaler(fitted: Any, size: int, names: list[str], others: list[str], role: s
     order = _order(_columns(fitted), names, others, role)
     if order is None and known != size:
         raise ValueError(f"{role}_scaler must be a scaler fitted to {size} signals, not to {known}")
-    probes = np.vstack(
-        [np.zeros(known), np.ones(known), np.random.default_rng(0).normal(size=(3, known))]
-    )
-    physical = np.asarray(fitted.inverse_transform(probes.copy()), dtype=float)
-    mean, scale = physical[0], physical[1] - physical[0]
-    if not np.allclose(physical, mean + scale * probes):
-        raise ValueError(f"{role}_scaler must scale and shift each signal, as StandardScaler does")
+    mean, scale = _shift_and_scale(fitted, known, role)
     limits = getattr(fitted, "data_min_", -np.inf), getattr(fitted, "data_max_", np.inf)
     arrays = np.broadcast_arrays(mean, scale, *limits)
     return Scaler(*(array if order is None else array[order] for array in arrays))
+
+
+def _shift_and_scale(fitted: Any, size: int, role: str) -> tuple[Array, Array]:
+    """Both directions are checked in scaled units, where a large mean hides nothing."""
+    fault = ValueError(f"{role}_scaler must scale and shift each signal, as StandardScaler does")
+    if not hasattr(fitted, "inverse_transform"):
+        raise fault
+    probes = np.vstack([np.zeros(size), np.ones(size), np.random.default_rng(0).random((4, size))])
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):  # of missing names
+        physical = np.asarray(fitted.inverse_transform(probes.copy()), dtype=float)
+        if physical.shape != probes.shape or not np.isfinite(physical).all():
+            raise fault
+        mean, scale = physical[0], physical[1] - physical[0]
+        errors = [(physical - mean) / scale - probes]
+        if hasattr(fitted, "transform"):
+            errors.append(np.asarray(fitted.transform(physical.copy()), dtype=float) - probes)
+        if not (np.abs(errors) <= 1e-6 + 1e-14 * np.abs(mean / scale)).all():
+            raise fault
+    return mean, scale
 
 
 def _order(columns: list[str], names: list[str], others: list[str], role: str) -> list[int] | None:

@@ -177,3 +177,22 @@ def test_an_ekf_with_many_outputs_agrees_with_the_kalman_filter():
         estimator.start(np.zeros(p))
         estimates.append(estimator.make_step(np.linspace(0, 0.1, p), np.zeros(p)))
     np.testing.assert_allclose(*estimates)
+
+
+def test_a_degenerate_lp_and_an_absurd_read_back_cause_no_fallback():
+    """A cold room, whose soft limit is 1e10 times as dear as heat, under a model with no range."""
+    room = dk.build_model([[0.95]], [[2e-4, 2e-4]], C=[[1.0]], sample_time=600)
+    study = dk.Study(
+        inputs={
+            "u1": {"min": 0, "max": 1e4, "price": 5e-5},
+            "u2": {"min": 0, "max": 1e3, "price": 2e-5},
+        },
+        outputs={"y1": {"soft_min": [{"limit": 20, "cost": 1e6}]}},
+        control={"sample_time": 600, "horizon": 24},
+    )
+    controller, T, u = dk.Controller(room, study), 5.0, [9000, 0]
+    for k in range(16):
+        u = controller.step([T], [1e9, 0] if k == 12 else u)
+        T = 0.95 * T + 2e-4 * u.sum()
+        assert controller.status.ok
+    assert (T, u[1]) == pytest.approx((20, 1000), abs=0.05)

@@ -114,6 +114,26 @@ def test_it_starts_and_estimates_as_in_python_with_dead_time_a_level_and_feedbac
                 assert wanted == pytest.approx(u, abs=1e-5)
 
 
+def test_an_unstable_plant_with_one_input_and_dead_time_gets_the_riccati_move(tmp_path):
+    """y⁺ = 1.2 y + the last input, tracking 1. The longest horizon that is allowed."""
+    model = dk.build_model([[1.2, 1], [0, 0]], [[0], [1]], C=[[1, 0]], sample_time=1)
+    A, B = np.array([[1.2, 1, 0], [0, 1, 0], [0, 0, 1]]), np.array([[0], [1], [0]])
+    S, error = np.zeros((3, 3)), np.array([[1, 0, -1]])
+    for _ in range(37):
+        W = S + error.T @ error
+        K = B.T @ W @ A / (0.1 + B.T @ W @ B)
+        S = A.T @ W @ (A - B @ K)
+    tables = {
+        "inputs": {"u1": {"min": -2, "max": 2, "move_cost": 0.1}},
+        "outputs": {"y1": {"setpoint": 1, "tracking_cost": 1}},
+    }
+    study = dk.Study(**tables, control={"sample_time": 1, "horizon": 37})
+    with exported(model, study, tmp_path, ["-O0"]) as controller:
+        assert controller.step([0.2], [0]) == pytest.approx(-K @ [0.2, 0, 1], abs=1e-4)
+    with pytest.raises(ValueError, match=r"control\.horizon.*at most 37 steps"):
+        dk.export_controller(model, dk.Study(**tables, control={"sample_time": 1, "horizon": 38}))
+
+
 @pytest.fixture(scope="module")
 def built(tmp_path_factory):
     study = heater_study(T={"max": 60, "valid": [0, 200]})

@@ -67,7 +67,7 @@ def test_what_c_cannot_do_is_refused_by_name(tmp_path, changes, key):
 
 def test_a_users_makefile_is_kept(tmp_path):
     (tmp_path / "Makefile").write_text("mine:")
-    with pytest.raises(ValueError, match="is not from an export"):
+    with pytest.raises(ValueError, match="is not from a controller"):
         dk.export_controller(heater_model(), heater_study(), tmp_path)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine:"]
 

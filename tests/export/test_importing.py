@@ -127,3 +127,20 @@ def test_methods_and_lambdas_serve_as_parts():
 def test_parts_that_do_not_fit_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(("mean", "spread"), [(101325, 200), (0, 1e-9)])
+def test_a_curved_or_mixing_scaler_is_refused_at_any_size(mean, spread):
+    from sklearn import decomposition, preprocessing
+
+    data = mean + spread * np.random.default_rng(0).normal(size=(200, 2)) @ [[1, 0.9], [0, 0.4]]
+    for scaler in (
+        decomposition.PCA(whiten=True),
+        preprocessing.QuantileTransformer(n_quantiles=50),
+        preprocessing.FunctionTransformer(np.tanh),
+        preprocessing.Normalizer(),
+    ):
+        with pytest.raises(ValueError, match="must scale and shift each signal"):
+            dk.build_model(
+                np.eye(2) / 2, np.eye(2), C=np.eye(2), sample_time=1, output_scaler=scaler.fit(data)
+            )

@@ -136,3 +136,9 @@ def test_evaluation_mode_is_used_and_the_module_is_left_alone():
 def test_what_cannot_be_converted_is_refused_by_name(forward, message):
     with pytest.raises(ValueError, match=message):
         dk.torch_to_casadi(Custom(forward), 3)
+
+
+def test_a_norm_has_torchs_slope_at_the_origin():
+    f = dk.torch_to_casadi(lambda x: x.norm() + x.std() + x.sum(), 3)
+    x = ca.MX.sym("x", 3)
+    assert ca.Function("slope", [x], [ca.jacobian(f(x), x)])(0).full().tolist() == [[1, 1, 1]]

@@ -39,6 +39,9 @@ static int is_allowed(int index, int ahead, double value, int count) {
   if (index >= PINS && index < FORECASTS)
     return value >= value_of(index - PINS + MINIMA, ahead) &&
            value <= value_of(index - PINS + MAXIMA, ahead);
+  if (index >= MINIMA && index < PINS &&
+      quantity->side * value < quantity->side * value_of(PINS + (index - MINIMA) % INPUTS, ahead))
+    return 0; /* it would cross the pin */
   return quantity->partner < 0 ||
          quantity->side * value >= quantity->side * value_of(quantity->partner, ahead);
 }

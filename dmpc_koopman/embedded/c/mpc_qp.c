@@ -233,19 +233,21 @@ static void price_rows(void) {
 
 /* The size of what pushes the step. It is never 0. */
 static double force_of(double curvature, double elastic) {
-  const double others = fmax(fmax(curvature, elastic), LARGEST_PRICE);
-  const double force = fmax(largest(f, VARIABLES), 1e-3 * others);
+  const double others = fmax(1e-3 * curvature, 1e-2 * fmax(elastic, LARGEST_PRICE));
+  const double force = fmax(largest(f, VARIABLES), others);
   return force > 0 ? force : 1;
 }
 
 static void form_matrices(double damping, int is_elastic) {
   formed.damping = damping;
   formed.curvature = form_hessian();
-  const double size = fmax(force_of(0, 0), formed.curvature);
+  const double own = fmax(largest(f, VARIABLES), formed.curvature);
+  const double size = fmax(own, 1e-3 * force_of(0, 0));
   formed.elastic = is_elastic ? ELASTIC * fmax(size, LARGEST_PRICE) : 0;
   formed.force = force_of(formed.curvature, formed.elastic);
   formed.cost_unit = size / COST_SIZE;
-  formed.proximal = PROXIMAL * formed.force > LEAST_CURVATURE ? PROXIMAL * formed.force : 0;
+  formed.proximal = PROXIMAL * formed.force;
+  if (LEAST_CURVATURE > 0.01 * formed.proximal) formed.proximal = 0; /* it would only slow the solve */
   for (int j = 0; j < VARIABLES; j++) {
     M[j][j] += formed.proximal;
     scale(M[j], 1 / formed.cost_unit, VARIABLES);
@@ -258,13 +260,21 @@ static void form_matrices(double damping, int is_elastic) {
 
 /* The solve */
 
+/* result = inv(R') slopes */
+static void transform(const double *slopes, double *result) {
+  memset(result, 0, VARIABLES * sizeof(double));
+  for (int j = 0; j < VARIABLES; j++) add(result + j, slopes[j] / scaling[j], M[j] + j, VARIABLES - j);
+}
+
+/* result = inv(R) point */
+static void transform_back(const double *point, double *result) {
+  for (int j = 0; j < VARIABLES; j++) result[j] = dot(M[j] + j, point + j, VARIABLES - j) / scaling[j];
+}
+
 /* With the proximal term centred on step, which it then replaces. Returns DAQP's exit flag. */
 static int run_daqp(void) {
-  memset(v, 0, sizeof v);
-  for (int j = 0; j < VARIABLES; j++) {
-    const double slope = (f[j] - formed.proximal * step[j]) / formed.cost_unit;
-    add(v + j, slope / scaling[j], M[j] + j, VARIABLES - j);
-  }
+  for (int j = 0; j < VARIABLES; j++) u[j] = (f[j] - formed.proximal * step[j]) / formed.cost_unit;
+  transform(u, v);
   memcpy(u, v, sizeof u);
   daqp_compute_Mu(&work);
   for (int row = 0; row < ROWS; row++) {
@@ -274,7 +284,7 @@ static int run_daqp(void) {
   work.reuse_ind = 0;
   const int flag = daqp_ldp(&work);
   add(u, -1, v, VARIABLES);
-  for (int j = 0; j < VARIABLES; j++) step[j] = dot(M[j] + j, u + j, VARIABLES - j) / scaling[j];
+  transform_back(u, step);
   return flag;
 }
 
@@ -286,9 +296,23 @@ static void take_step(const Plan *start, Plan *target) {
       target->y[k][i] = start->y[k][i] + dot(mpc_response[k][i], step, INPUTS * (mpc_blocks[k] + 1));
 }
 
-/* The outcome by the Karush-Kuhn-Tucker conditions, which use neither H nor M. A NAN fails them. */
-static int checked(const Problem *problem, const Plan *target) {
-  static double multipliers[ROWS], residual[VARIABLES];
+/* Each variable's forces must balance, so that a dear input cannot hide an error in a cheap one.
+ * What is left of them, as at an optimum where all of them vanish, must not move the step. */
+static int is_stationary(double *residual, const double *sizes) {
+  for (int i = 0; i < INPUTS; i++) {
+    double most = 0;
+    for (int j = i; j < VARIABLES; j += INPUTS) most = fmax(most, sizes[j]);
+    for (int j = i; j < VARIABLES; j += INPUTS)
+      if (fabs(residual[j]) <= TOLERANCE * (sizes[j] + TOLERANCE * most)) residual[j] = 0;
+  }
+  transform(residual, u);
+  transform_back(u, residual);
+  return dot(residual, residual, VARIABLES) <= TOLERANCE * TOLERANCE;
+}
+
+/* The outcome by the Karush-Kuhn-Tucker conditions, from the cost and G themselves. A NAN fails. */
+static int checked(const Problem *problem, const Plan *target, int *is_best) {
+  static double multipliers[ROWS], residual[VARIABLES], sizes[VARIABLES];
   int outcome = MPC_OPTIMAL;
   memset(multipliers, 0, sizeof multipliers);
   for (int i = 0; i < work.n_active; i++)
@@ -298,10 +322,10 @@ static int checked(const Problem *problem, const Plan *target) {
     for (int i = 0, j = INPUTS * mpc_blocks[k]; i < INPUTS; i++, j++)
       residual[j] += damping_of(i) * step[j];
   scale(residual, 1 / formed.cost_unit, VARIABLES);
-  double size = fmax(largest(residual, VARIABLES), largest(f, VARIABLES) / formed.cost_unit);
+  for (int j = 0; j < VARIABLES; j++) sizes[j] = fabs(residual[j]);
+
   for (int row = 0; row < ROWS; row++) {
     const Row g = row_of(row);
-    const Limit *limit = limit_of(row);
     const double value = g.factor * dot(g.values, step + g.first, g.count);
     const double multiplier = multipliers[row], room = TOLERANCE * (1 + fabs(value));
     const double above = value - upper[row], below = lower[row] - value;
@@ -309,28 +333,31 @@ static int checked(const Problem *problem, const Plan *target) {
     if (above > room) { /* it must pay its whole price, unless no input could help */
       const int pays = prices[row] > 0 && multiplier >= (1 - TOLERANCE) * prices[row];
       if (!pays && scaling[row] != 0) return MPC_FALLBACK;
-      if (isinf(limit->price)) outcome = MPC_RELAXED;
+      if (isinf(limit_of(row)->price)) outcome = MPC_RELAXED;
     }
-    if (multiplier == 0) continue;
-    const int has_force = fabs(multiplier) > TOLERANCE; /* then its limit must be reached */
-    if (has_force && (multiplier > 0 ? above : below) < -room) return MPC_FALLBACK;
-    add(residual + g.first, multiplier * g.factor, g.values, g.count);
-    size = fmax(size, fabs(multiplier * g.factor) * largest(g.values, g.count));
+    if ((multiplier > 0 ? above : below) < -room) continue; /* out of reach, so it cannot push */
+    for (int j = 0; j < g.count && multiplier != 0; j++) {
+      const double force = multiplier * g.factor * g.values[j];
+      residual[g.first + j] += force;
+      sizes[g.first + j] += fabs(force);
+    }
   }
-  const double error = sqrt(dot(residual, residual, VARIABLES) / VARIABLES);
-  return error <= 0.1 * TOLERANCE * (1 + size) ? outcome : MPC_FALLBACK;
+  *is_best = is_stationary(residual, sizes);
+  return outcome;
 }
 
 /* From the last active set, or else from none. */
 static int solve(const Problem *problem, const Plan *start, Plan *target) {
   for (int is_cold = 0; is_cold <= 1; is_cold++) {
-    int flag = 0;
+    int flag = 0, is_best = 0, outcome = MPC_FALLBACK;
     memset(step, 0, sizeof step);
     for (int left = formed.proximal > 0 ? MOST_PASSES : 1; left && (flag = run_daqp()) > 0; left--) {
       take_step(start, target);
-      const int outcome = checked(problem, target);
-      if (outcome != MPC_FALLBACK) return outcome;
+      outcome = checked(problem, target, &is_best);
+      if (outcome != MPC_FALLBACK && is_best) return outcome;
     }
+    if (flag > 0 && outcome != MPC_FALLBACK && formed.proximal > 0) /* each pass has gained */
+      return outcome == MPC_OPTIMAL ? MPC_UNCONVERGED : outcome;
     if (flag == DAQP_EXIT_ITERLIMIT) break; /* the next solve goes on from here */
     daqp_deactivate_constraints(&work);
     if (flag == DAQP_EXIT_INFEASIBLE && HAS_HARD_LIMITS && formed.elastic == 0) break;

@@ -280,7 +280,13 @@ def _norm(x: Traced, order: float = 2, dim: Any = None, keepdim: bool = False) -
         return _fold(_maximum if order > 0 else _minimum, _absolute(x), dim, keepdim)
     if order == 0:
         return _sum(x.nonzero(), dim, keepdim)
-    return _sum((x if order == 2 else _absolute(x)) ** order, dim, keepdim) ** (1 / order)
+    return _root(_sum((x if order == 2 else _absolute(x)) ** order, dim, keepdim), order)
+
+
+def _root(total: Traced, order: float) -> Traced:
+    """With torch's slope of 0 at the origin, where solvers often start."""
+    positive = total > 0
+    return (total + (1 - positive)) ** (1 / order) * positive
 
 
 def _power(base: Any, exponent: Any) -> Traced:
@@ -376,7 +382,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "native_group_norm": _group_norm,
     "native_batch_norm": _batch_norm,
     "var": _variance,
-    "std": lambda *args, **kwargs: _variance(*args, **kwargs) ** 0.5,
+    "std": lambda *args, **kwargs: _root(_variance(*args, **kwargs), 2),
     "linalg_vector_norm": _norm,
     "mm": _product,
     "bmm": _product,

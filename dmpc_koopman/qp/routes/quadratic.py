@@ -79,9 +79,18 @@ class QPRoute:
         return attempt
 
     def solve_again(self, p: Array) -> Attempt | None:
-        """After ``solve`` has failed: with a solver of another kind, if there is one."""
-        second = self._stand_by()
-        return second.solve(self._problem(p)) if second else None
+        """After ``solve`` has failed: with a solver of another kind, if there is one.
+
+        A degenerate LP can defeat both, and then goes to the simplex method.
+        """
+        qp, second = self._problem(p), self._stand_by()
+        attempt = second.solve(qp) if second else None
+        is_settled = not attempt or attempt.solution or "infeasible" in attempt.message
+        if is_settled or qp.H.data.any() or not qp.is_finite():
+            return attempt
+        settings = replace(self._settings, solver="highs", solver_options={}, form="sparse")
+        simplex = self._prepared(settings, qp, self._first.scaling).solve(qp)
+        return simplex if simplex.solution else attempt
 
     def solve_relaxed(self, p: Array) -> Attempt | None:
         """After ``solve`` has failed: the optimum among the plans that violate the least."""
