@@ -15,6 +15,7 @@ test: .venv/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mkdocs build --strict
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 # The tests with each dependency at its floor in setup.cfg, in an environment of their own.
@@ -28,7 +29,7 @@ interop: .venv/has-test
 	INTEROP=$(CURDIR)/.venv/interop $(BIN)/pytest tests/interop/test_interop.py
 
 docs: .venv/has-docs
-	$(BIN)/mkdocs build --strict --quiet
+	$(BIN)/mkdocs build --strict
 
 # `make bench ONLY=speed` runs one benchmark.
 bench: .venv/has-bench

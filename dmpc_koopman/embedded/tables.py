@@ -82,6 +82,7 @@ class Tables:
             "double schedules": np.concatenate([q.values for q in self.quantities]).tolist(),
             "double curvatures": statement.curvatures.tolist(),
             "int blocks": self._blocks,
+            "int block_starts": [self._blocks.index(block) for block in sorted(set(self._blocks))],
             "int rate_limited": [i for i in range(count) if isfinite(self._rates[i])],
         }
 

@@ -89,7 +89,7 @@ def windows(model: Model, logs: Sequence[Log], steps: int) -> list[Log]:
         for rows in stretches(log)
         for start in range(rows.start, max(rows.stop - steps, rows.start) + 1, stride)
     ]
-    return [window for window in found if np.isfinite(window.y).any(axis=0).all()]
+    return [window[rows] for window in found for rows in stretches(window)]  # from a whole sample
 
 
 def window_error(model: Model, logs: Sequence[Log], steps: int) -> Array:

@@ -265,3 +265,11 @@ def test_a_bilinear_plant_is_learnt_under_feedback_with_a_drifting_load():
     for level in (-0.3, 0.6):  # y rests at u / (1 + 0.6 u)
         first = dk.step_responses(model, [level]).response.value[1, 0, 0]
         assert first == pytest.approx(0.1 / (1 + 0.6 * level), rel=0.12)
+
+
+def test_gaps_anywhere_leave_the_expected_error_known():
+    u = np.repeat(np.random.default_rng(0).normal(size=100), 6)
+    y = lfilter([0, 0.2], [1, -0.8], u) + np.random.default_rng(1).normal(0, 0.02, 600)
+    y[70:95] = y[158:163] = np.nan  # where windows begin
+    model = dk.identify([dk.Log(u=u, y=y, sample_time=1)], "n4sid", order=1)
+    assert model.info["expected_error"]["rmse"] == pytest.approx([0.02], rel=0.5)

@@ -257,7 +257,8 @@ class EconomicMPC(QPMPC):
             return super()._optimise(x0, deadline)
         self._follow_bounds()
         x0, u_prev, now = flat(x0), flat(self.u0), self._now
-        plan = reachable(self._shifted_plan(u_prev), *self._limits.inputs, self._moves)
+        lower, upper = self._limits.inputs
+        plan = np.clip(self._shifted_plan(u_prev), *self.preview.input_limits(now))
 
         def predicted(plans: Array) -> Array:
             return self._predictor.simulate(x0, plans)[1][:, 1:]
@@ -282,7 +283,8 @@ class EconomicMPC(QPMPC):
                 outputs = np.array([along.y[1:], promised, predicted(target[None])[0]])
                 merits = self._judge(np.array([plan, target, target]), outputs, u_prev, now)
                 plan, converged = self._search.step(plan, target, merits, judge)
-            if plan is not target:
+            if plan is not target:  # the shifted plan need not keep to rate limits and blocks
+                plan = reachable(plan, lower, upper, self._moves)
                 attempt = attempt._replace(solution=self._moved(attempt.solution, x0, plan))
             if converged:
                 return p, attempt, status

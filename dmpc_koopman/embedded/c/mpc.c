@@ -78,14 +78,14 @@ static void shift_plan(void) {
   if (phase == RUNNING) memmove(plan, plan + 1, (HORIZON - 1) * sizeof plan[0]);
   for (int k = 0; k < HORIZON; k++)
     for (int i = 0; i < INPUTS; i++) {
-      const int j = INPUTS * mpc_blocks[k] + i;
-      const double value = phase == RUNNING ? plan[k][i] : problem.u_prev[i];
-      plan[k][i] = clip(value, problem.lower[j], problem.upper[j]);
+      double lower, upper;
+      limits_at(k, i, &lower, &upper);
+      plan[k][i] = clip(phase == RUNNING ? plan[k][i] : problem.u_prev[i], lower, upper);
     }
 }
 
 int mpc_step(const double *y, const double *u_prev, const double *disturbances, double *u) {
-  double measured[OUTPUTS], reported[DRIVERS], moves[VARIABLES];
+  double measured[OUTPUTS], reported[DRIVERS];
   if (phase == UNSET) mpc_init();
   mpc_preview_fill(problem.quantities);
   for (int i = 0; i < OUTPUTS; i++) measured[i] = y ? y[i] : NAN;
@@ -98,13 +98,10 @@ int mpc_step(const double *y, const double *u_prev, const double *disturbances, 
 
   for (int i = 0; i < INPUTS; i++) set_input_limits(i);
   shift_plan();
-  for (int k = HORIZON - 1; k >= 0; k--) /* a block starts from the input of its first step */
-    memcpy(moves + INPUTS * mpc_blocks[k], plan[k], sizeof plan[k]);
-  const int outcome = mpc_optimise(&problem, phase != RUNNING, moves);
-  for (int k = 0; k < HORIZON && outcome != MPC_FALLBACK; k++)
-    memcpy(plan[k], moves + INPUTS * mpc_blocks[k], sizeof plan[k]);
+  const int outcome = mpc_optimise(&problem, phase != RUNNING, plan);
 
-  for (int i = 0; i < INPUTS; i++) u[i] = drivers[i] = plan[0][i];
+  for (int i = 0; i < INPUTS; i++) /* even a fallback keeps to the rate limit */
+    u[i] = drivers[i] = plan[0][i] = clip(plan[0][i], problem.lower[i], problem.upper[i]);
   for (int i = 0; i < DISTURBANCES; i++) drivers[INPUTS + i] = problem.disturbances[0][i];
   mpc_preview_advance();
   phase = RUNNING;

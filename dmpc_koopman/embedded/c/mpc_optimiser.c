@@ -8,7 +8,7 @@ typedef struct {
   double turnover;  /* the cost's terms without their signs, against which a gain is judged */
 } Merit;
 
-static Plan plan, target, trial;
+static Plan plan, held, target, trial; /* held is the plan with its mean through each block */
 static double damping, penalty;
 static int has_response;
 
@@ -19,7 +19,7 @@ void mpc_optimiser_reset(void) {
 }
 
 static void drivers_at(const Problem *problem, const Plan *along, int step, double *drivers) {
-  memcpy(drivers, inputs_at(along, step), INPUTS * sizeof(double));
+  memcpy(drivers, along->u[step], INPUTS * sizeof(double));
   for (int i = 0; i < DISTURBANCES; i++) drivers[INPUTS + i] = problem->disturbances[step][i];
 }
 
@@ -42,41 +42,75 @@ static void multiply(int rows, const double *matrix, double (*slopes)[VARIABLES]
   }
 }
 
-/* As simulate. It also condenses the model along the plan, into mpc_response. */
-static void linearise(const Problem *problem, Plan *along) {
+/* The next step's deviation of the state, and that of the outputs, from holding the inputs. */
+static void deviate(const double *A, const double *B, const double *C, int step, double *deviation) {
+  double next[LATENT] = {0};
+  for (int l = 0; l < LATENT; l++) {
+    for (int m = 0; m < LATENT; m++) next[l] += A[l * LATENT + m] * deviation[m];
+    for (int i = 0; i < INPUTS; i++) next[l] += B[l * INPUTS + i] * (held.u[step][i] - plan.u[step][i]);
+  }
+  memcpy(deviation, next, sizeof next);
+  for (int i = 0; i < OUTPUTS; i++)
+    for (int l = 0; l < LATENT; l++) held.y[step][i] += C[i * LATENT + l] * next[l];
+}
+
+/* Condense the model along the plan into mpc_response, and fill in both plans' outputs. */
+static void linearise(const Problem *problem) {
   static double A[LATENT * LATENT], B[LATENT * INPUTS], C[OUTPUTS * LATENT];
   static double slopes[2][LATENT][VARIABLES]; /* of the state, before and after a step */
-  double x[2][STATES], drivers[DRIVERS];
+  double x[2][STATES], drivers[DRIVERS], deviation[LATENT] = {0};
   memcpy(x[0], problem->x, sizeof x[0]);
   memset(slopes, 0, sizeof slopes);
   for (int k = 0; k < HORIZON; k++) {
     const int before = k % 2, after = 1 - before, first = INPUTS * mpc_blocks[k];
-    drivers_at(problem, along, k, drivers);
-    mpc_math_linearise(x[before], drivers, x[after], along->y[k], A, B, C);
+    drivers_at(problem, &plan, k, drivers);
+    mpc_math_linearise(x[before], drivers, x[after], plan.y[k], A, B, C);
     multiply(LATENT, A, slopes[before], first + INPUTS, slopes[after]);
     for (int l = 0; l < LATENT; l++)
       for (int i = 0; i < INPUTS; i++)
         slopes[after][l][first + i] += B[l * INPUTS + i] * mpc_inputs[i].unit;
     multiply(OUTPUTS, C, slopes[after], first + INPUTS, mpc_response[k]);
+    memcpy(held.y[k], plan.y[k], sizeof plan.y[k]);
+    if (BLOCKS < HORIZON) deviate(A, B, C, k, deviation);
+  }
+}
+
+/* A plan that has been shifted by a step no longer keeps to its blocks. */
+static void hold_through_blocks(void) {
+  for (int block = 0; block < BLOCKS; block++) {
+    const int first = mpc_block_starts[block];
+    const int end = block + 1 < BLOCKS ? mpc_block_starts[block + 1] : HORIZON;
+    for (int i = 0; i < INPUTS; i++) {
+      double sum = 0;
+      for (int k = first; k < end; k++) sum += plan.u[k][i];
+      for (int k = first; k < end; k++) held.u[k][i] = sum / (end - first);
+    }
   }
 }
 
 /* Bring the inputs within their limits, and cut each move down to what is allowed. */
-static void make_reachable(const Problem *problem, double *u) {
-  for (int j = 0; j < VARIABLES; j++) {
-    const double move = problem->largest_move[j];
-    if (j >= INPUTS) u[j] = clip(u[j], u[j - INPUTS] - move, u[j - INPUTS] + move);
-    u[j] = clip(u[j], problem->lower[j], problem->upper[j]);
-  }
+static void make_reachable(const Problem *problem) {
+  for (int k = 0; k < HORIZON; k++)
+    for (int i = 0, j = INPUTS * mpc_blocks[k]; i < INPUTS; i++, j++) {
+      const double move = k == mpc_block_starts[mpc_blocks[k]] ? problem->largest_move[j] : 0;
+      if (k) plan.u[k][i] = clip(plan.u[k][i], plan.u[k - 1][i] - move, plan.u[k - 1][i] + move);
+      plan.u[k][i] = clip(plan.u[k][i], problem->lower[j], problem->upper[j]);
+    }
+}
+
+static void go_towards_target(double share, Plan *result) {
+  for (int k = 0; k < HORIZON; k++)
+    for (int i = 0; i < INPUTS; i++)
+      result->u[k][i] = (1 - share) * plan.u[k][i] + share * target.u[k][i];
 }
 
 static Merit merit_of(const Problem *problem, const Plan *judged) {
   Merit merit = {0, 0, 0};
   double penalties = 0;
-  for (int j = 0; j < VARIABLES; j++)
-    penalties += mpc_inputs[j % INPUTS].move_cost * pow(move_of(problem, judged, j), 2);
   for (int k = 0; k < HORIZON; k++) {
     const Stage stage = stage_of(problem, judged, k);
+    for (int i = 0; i < INPUTS; i++)
+      penalties += mpc_inputs[i].move_cost * pow(move_into(problem, judged, k, i), 2);
     merit.cost += stage.cost;
     merit.turnover += stage.turnover;
     for (int r = 0; r < LIMITS; r++) {
@@ -92,9 +126,9 @@ static Merit merit_of(const Problem *problem, const Plan *judged) {
   return merit;
 }
 
-/* The true merit of going this share of the way to the target. It leaves that plan in trial. */
+/* The true merit of going this share of the way to the target. */
 static Merit try_share(const Problem *problem, double share) {
-  for (int j = 0; j < VARIABLES; j++) trial.u[j] = plan.u[j] + share * (target.u[j] - plan.u[j]);
+  go_towards_target(share, &trial);
   simulate(problem, &trial);
   return merit_of(problem, &trial);
 }
@@ -108,7 +142,7 @@ static double distance_to_target(void) {
   double sum = 0;
   for (int k = 0; k < HORIZON; k++)
     for (int i = 0; i < INPUTS; i++)
-      sum += pow((inputs_at(&target, k)[i] - inputs_at(&plan, k)[i]) / mpc_inputs[i].size, 2);
+      sum += pow((target.u[k][i] - plan.u[k][i]) / mpc_inputs[i].size, 2);
   return sum;
 }
 
@@ -143,24 +177,23 @@ static double line_search(const Problem *problem, int *has_converged) {
   return share;
 }
 
-/* u holds the inputs of each block: a guess, and then the answer, unless this falls back. */
-int mpc_optimise(const Problem *problem, int is_first, double *u) {
+/* u is a guess, and then the answer, unless this falls back. */
+int mpc_optimise(const Problem *problem, int is_first, double u[HORIZON][INPUTS]) {
   int outcome = MPC_FALLBACK, has_converged = 0;
   memcpy(plan.u, u, sizeof plan.u);
-  make_reachable(problem, plan.u);
   penalty = 0;
   for (int left = is_first ? FIRST_ITERATIONS : ITERATIONS; left && !has_converged; left--) {
+    hold_through_blocks();
     if (IS_LINEAR && has_response)
-      simulate(problem, &plan);
+      simulate(problem, &held);
     else
-      linearise(problem, &plan);
+      linearise(problem);
     has_response = 1;
-    const int solved = mpc_qp_solve(problem, &plan, damping, &target);
+    const int solved = mpc_qp_solve(problem, &held, damping, &target);
     if (solved == MPC_FALLBACK) break;
     has_converged = IS_LINEAR;
-    const double share = IS_LINEAR ? 1 : line_search(problem, &has_converged);
-    for (int j = 0; j < VARIABLES; j++) plan.u[j] += share * (target.u[j] - plan.u[j]);
-    make_reachable(problem, plan.u);
+    go_towards_target(IS_LINEAR ? 1 : line_search(problem, &has_converged), &plan);
+    make_reachable(problem);
     outcome = solved == MPC_OPTIMAL && !has_converged ? MPC_UNCONVERGED : solved;
   }
   memcpy(u, plan.u, sizeof plan.u);

@@ -62,9 +62,9 @@ typedef struct {
   double lower[VARIABLES], upper[VARIABLES], largest_move[VARIABLES];
 } Problem;
 
-/* The inputs of each block, and the outputs after each step. */
+/* The inputs of each step, and the outputs after it. */
 typedef struct {
-  double u[VARIABLES], y[HORIZON][OUTPUTS];
+  double u[HORIZON][INPUTS], y[HORIZON][OUTPUTS];
 } Plan;
 
 /* The parts of one step's cost, at given signals. */
@@ -93,21 +93,15 @@ static inline void accumulate(double *restrict sum, int length, const double *we
     for (int j = 0; j < length; j++) sum[j] += weights[l] * vectors[l * stride + j];
 }
 
-static inline const double *inputs_at(const Plan *plan, int step) {
-  return plan->u + INPUTS * mpc_blocks[step];
-}
-
 static inline Stage stage_of(const Problem *problem, const Plan *plan, int step) {
   Stage stage;
-  mpc_math_stage(inputs_at(plan, step), plan->y[step], problem->quantities[step], &stage.cost,
+  mpc_math_stage(plan->u[step], plan->y[step], problem->quantities[step], &stage.cost,
                  &stage.turnover, stage.gradient, stage.excess);
   return stage;
 }
 
-/* The move into a variable's block. */
-static inline double move_of(const Problem *problem, const Plan *plan, int variable) {
-  return plan->u[variable] -
-         (variable < INPUTS ? problem->u_prev[variable] : plan->u[variable - INPUTS]);
+static inline double move_into(const Problem *problem, const Plan *plan, int step, int input) {
+  return plan->u[step][input] - (step ? plan->u[step - 1] : problem->u_prev)[input];
 }
 
 /* mpc_preview.c */
@@ -124,11 +118,12 @@ void mpc_estimator_step(const double *y, const double *drivers, double *x, int *
 
 /* mpc_optimiser.c */
 void mpc_optimiser_reset(void);
-int mpc_optimise(const Problem *problem, int is_first, double *u);
+int mpc_optimise(const Problem *problem, int is_first, double u[HORIZON][INPUTS]);
 
 /* mpc_qp.c */
 extern double mpc_response[HORIZON][OUTPUTS][VARIABLES]; /* of the outputs, to a unit of each */
 void mpc_qp_reset(void);
+/* start must hold its inputs through each block. */
 int mpc_qp_solve(const Problem *problem, const Plan *start, double damping, Plan *target);
 
 #endif

@@ -113,6 +113,10 @@ static double largest(const double *values, int count) {
 
 /* The vectors */
 
+static double move_of(const Problem *problem, const Plan *plan, int variable) {
+  return move_into(problem, plan, mpc_block_starts[variable / INPUTS], variable % INPUTS);
+}
+
 static void gradient_at(const Problem *problem, const Plan *plan, double *gradient) {
   memset(gradient, 0, VARIABLES * sizeof(double));
   for (int j = 0; j < VARIABLES; j++) {
@@ -132,8 +136,9 @@ static void gradient_at(const Problem *problem, const Plan *plan, double *gradie
 
 static void set_bounds(const Problem *problem, const Plan *plan) {
   for (int j = 0; j < VARIABLES; j++) {
-    lower[j] = (problem->lower[j] - plan->u[j]) / mpc_inputs[j % INPUTS].unit;
-    upper[j] = (problem->upper[j] - plan->u[j]) / mpc_inputs[j % INPUTS].unit;
+    const double value = plan->u[mpc_block_starts[j / INPUTS]][j % INPUTS];
+    lower[j] = (problem->lower[j] - value) / mpc_inputs[j % INPUTS].unit;
+    upper[j] = (problem->upper[j] - value) / mpc_inputs[j % INPUTS].unit;
   }
   for (int k = 0; k < HORIZON; k++) {
     const Stage stage = stage_of(problem, plan, k);
@@ -289,11 +294,13 @@ static int run_daqp(void) {
 }
 
 static void take_step(const Plan *start, Plan *target) {
-  for (int j = 0; j < VARIABLES; j++)
-    target->u[j] = start->u[j] + step[j] * mpc_inputs[j % INPUTS].unit;
-  for (int k = 0; k < HORIZON; k++)
+  for (int k = 0; k < HORIZON; k++) {
+    const int first = INPUTS * mpc_blocks[k];
+    for (int i = 0; i < INPUTS; i++)
+      target->u[k][i] = start->u[k][i] + step[first + i] * mpc_inputs[i].unit;
     for (int i = 0; i < OUTPUTS; i++)
-      target->y[k][i] = start->y[k][i] + dot(mpc_response[k][i], step, INPUTS * (mpc_blocks[k] + 1));
+      target->y[k][i] = start->y[k][i] + dot(mpc_response[k][i], step, first + INPUTS);
+  }
 }
 
 /* Each variable's forces must balance, so that a dear input cannot hide an error in a cheap one.
