@@ -1,3 +1,4 @@
+import logging
 import os
 from pathlib import Path
 
@@ -15,3 +16,10 @@ def data():
     if "DMPC_KOOPMAN_DATA" not in os.environ:
         pytest.skip("set DMPC_KOOPMAN_DATA to the folder of public plant logs")
     return Path(os.environ["DMPC_KOOPMAN_DATA"])
+
+
+@pytest.fixture(autouse=True)
+def _usual_logging():
+    """Commands set the level for their whole process."""
+    yield
+    logging.getLogger("dmpc_koopman").setLevel(logging.NOTSET)

@@ -1,6 +1,7 @@
 """The exported folder: what builds, what it needs, and what is refused."""
 
 import ctypes
+import re
 import shutil
 import subprocess
 
@@ -31,7 +32,7 @@ def test_the_command_writes_a_folder_that_builds_alone_and_has_no_heap(tmp_path)
     assert result.exit_code == 0 and "MIT" in (tmp_path / "c/daqp/LICENSE").read_text()
     subprocess.run(["make", "liboven.so", "CFLAGS=-Wall -Werror"], cwd=tmp_path / "c", check=True)
     symbols = subprocess.check_output(["nm", "-D", tmp_path / "c/liboven.so"], text=True)
-    assert "alloc" not in symbols and "mpc_" not in symbols
+    assert not re.search(r"U \w*alloc|mpc_", symbols)
 
     library, u = ctypes.CDLL(str(tmp_path / "c/liboven.so")), (ctypes.c_double * 2)()
     for time, expected in ((0, [9, 2]), (50, [0, 2])):

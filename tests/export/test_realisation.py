@@ -8,7 +8,9 @@ s, z = control.tf("s"), control.tf([1, 0], [1], 1)
 
 
 def matrix(*rows):
-    return control.combine_tf([list(row) for row in rows])
+    rows = [list(row) for row in rows]
+    numerators = [[g.num[0][0] for g in row] for row in rows]
+    return control.tf(numerators, [[g.den[0][0] for g in row] for row in rows], rows[0][0].dt)
 
 
 def over_one_denominator(poles, seed, size=3):
