@@ -12,21 +12,18 @@ import numpy as np
 from dmpc_koopman._common import PathLike, replacing
 from dmpc_koopman.control.controller import Controller
 from dmpc_koopman.control.economics.guards import guarded
-from dmpc_koopman.control.estimation.readings import reading_periods
 from dmpc_koopman.control.offset_free import OffsetFreeModel
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.embedded.daqp import daqp_files
 from dmpc_koopman.embedded.mathematics import Mathematics, c_source
 from dmpc_koopman.embedded.quantities import Quantity
+from dmpc_koopman.embedded.refusals import refuse_too_large, refuse_unsupported
 from dmpc_koopman.embedded.statement import Statement
-from dmpc_koopman.embedded.tables import Tables, blocks
+from dmpc_koopman.embedded.tables import Tables
 from dmpc_koopman.export.c_code import check_name, in_comment
-from dmpc_koopman.models.analysis import spectral_radius
 from dmpc_koopman.models.model import Model
 
 _SOURCES = Path(__file__).parent / "c"
-_MOST_BYTES = 500e6
-_MOST_GROWTH = 1e3  # of an unstable mode over the horizon; the condensed QP is as its square
 
 
 def export_controller(
@@ -50,11 +47,11 @@ def export_controller(
     check_name(name)
     if name.lower().startswith(("daqp", "casadi")):
         raise ValueError(f"the name {name!r} would clash with a library's own; choose another")
-    _refuse_what_c_cannot_do(model, study)
+    refuse_unsupported(model, study)
     augmented = OffsetFreeModel(model, study)
     problem, inputs = guarded(study, augmented), [n for n in model.inputs if n in study.inputs]
     statement = Statement(problem, inputs, list(model.outputs))
-    _refuse_too_large(problem, len(statement.limits))
+    refuse_too_large(problem, len(statement.limits))
     controller = _after_a_step(model, study)
     texts = _texts(controller, problem, statement, name)
     files = {file: text.encode() for file, text in texts.items()}
@@ -66,60 +63,13 @@ def export_controller(
     return [Path(folder, file) for file in files]
 
 
-def _refuse_what_c_cannot_do(model: Model, study: Problem) -> None:
-    control, faults = study.control, {}
-    if study.estimator.kind == "mhe":
-        faults["estimator.kind"] = 'has no moving horizon estimator; use "kalman"'
-    if control.solver == "ipopt" and not model.is_linear:
-        faults["control.solver"] = "has no IPOPT; remove the key, and it iterates QPs"
-    if control.solver_options:
-        faults["control.solver_options"] = "takes none; remove them"
-    if control.time_limit:
-        faults["control.time_limit"] = "has no clock, and bounds its iterations instead; remove it"
-    if (longest := _longest_horizon(model.resample(control.sample_time))) < control.horizon:
-        faults["control.horizon"] = (
-            "predicts in open loop, which rounding spoils on a plant this unstable; "
-            f"use at most {longest:.0f} steps"
-        )
-    periods = reading_periods(model.outputs, model.reading_intervals, study)
-    for name, period in zip(model.outputs, periods, strict=True):
-        if period > 1:
-            faults[f"outputs.{name}.reading_interval"] = (
-                "cannot tell a slow sensor's repeats from its readings; "
-                f"set it to {control.sample_time:g}, and pass NAN between the readings"
-            )
-        if name in study.outputs and study.outputs[name].probability:
-            faults[f"outputs.{name}.probability"] = "has no back-off; move the limit in instead"
-    for name in (name for name, spec in study.disturbances.items() if spec.period):
-        faults[f"disturbances.{name}.period"] = "keeps no past readings; give it a forecast instead"
-    if faults:
-        raise ValueError(". ".join(f"{key}: the C controller {why}" for key, why in faults.items()))
-
-
-def _longest_horizon(model: Model) -> float:
-    radius = spectral_radius(model.step_matrices(model.input_scaler.mean)[0])
-    return float(np.log(_MOST_GROWTH) // np.log(radius)) if radius > 1 else np.inf
-
-
-def _refuse_too_large(problem: Problem, limits: int) -> None:
-    horizon, variables = problem.control.horizon, len(problem.inputs) * (1 + blocks(problem)[-1])
-    rows = variables + horizon * limits
-    if (
-        size := 8 * (rows + horizon * len(problem.outputs)) * variables + 4 * rows**2
-    ) > _MOST_BYTES:
-        raise ValueError(
-            f"control.horizon: the C controller would need {size / 1e6:,.0f} MB for {horizon} "
-            "steps; shorten the horizon, or use a longer sample_time"
-        )
-
-
 def _refuse_to_replace(folder: Path, files: dict[str, bytes]) -> None:
     """Only a folder that holds an earlier export may have files of these names."""
     makefile, mark = folder / "Makefile", files["Makefile"].splitlines()[0]
     if makefile.exists() and makefile.read_bytes().startswith(mark):
         return
-    for path in (folder / file for file in files if (folder / file).exists()):
-        raise ValueError(f"{path} is not from a controller's export; choose another folder")
+    if taken := [folder / file for file in files if (folder / file).exists()]:
+        raise ValueError(f"{taken[0]} is not from a controller's export; choose another folder")
 
 
 def _after_a_step(model: Model, study: Problem) -> Controller:
@@ -170,9 +120,8 @@ def _texts(
 
 
 def _prefixed(text: str, name: str) -> str:
-    return re.sub(
-        r"\b(mpc|MPC)(?=_|\.[ch])", lambda m: name if m[0] == "mpc" else name.upper(), text
-    )
+    text = re.sub(r"\bMPC_", f"{name.upper()}_", text)
+    return re.sub(r"\bmpc(?=_|\.[ch])", name, text)
 
 
 def _described(quantity: Quantity) -> str:

@@ -1,4 +1,4 @@
-/* One step: believe the readings, estimate the state, plan, and keep the input within its limits. */
+/* One step: screen the readings, estimate the state, plan, and keep the input within limits. */
 #include "mpc_private.h"
 
 static Problem problem;
@@ -37,9 +37,10 @@ static void expect_disturbances(const double *given, double *reported) {
     if (believed || !isnan(forecast)) readings[i] = believed ? given[i] : NAN;
     skipped[OUTPUTS + i] = !believed && (given || isnan(forecast));
     reported[i] = isnan(readings[i]) ? forecast : readings[i];
+    const double present = isnan(reported[i]) ? typical : reported[i];
     for (int k = 0; k < HORIZON; k++) {
-      const double ahead = k ? problem.quantities[k][FORECASTS + i] : NAN;
-      problem.disturbances[k][i] = !isnan(ahead) ? ahead : isnan(reported[i]) ? typical : reported[i];
+      const double ahead = problem.quantities[k][FORECASTS + i];
+      problem.disturbances[k][i] = k == 0 || isnan(ahead) ? present : ahead;
     }
   }
 }

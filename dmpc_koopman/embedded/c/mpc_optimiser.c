@@ -42,16 +42,16 @@ static void multiply(int rows, const double *matrix, double (*slopes)[VARIABLES]
   }
 }
 
-/* The next step's deviation of the state, and that of the outputs, from holding the inputs. */
-static void deviate(const double *A, const double *B, const double *C, int step, double *deviation) {
+/* Carry on by a step how far the state under held is from that under plan, and add its outputs. */
+static void deviate(const double *A, const double *B, const double *C, int k, double *deviation) {
   double next[LATENT] = {0};
   for (int l = 0; l < LATENT; l++) {
     for (int m = 0; m < LATENT; m++) next[l] += A[l * LATENT + m] * deviation[m];
-    for (int i = 0; i < INPUTS; i++) next[l] += B[l * INPUTS + i] * (held.u[step][i] - plan.u[step][i]);
+    for (int i = 0; i < INPUTS; i++) next[l] += B[l * INPUTS + i] * (held.u[k][i] - plan.u[k][i]);
   }
   memcpy(deviation, next, sizeof next);
   for (int i = 0; i < OUTPUTS; i++)
-    for (int l = 0; l < LATENT; l++) held.y[step][i] += C[i * LATENT + l] * next[l];
+    for (int l = 0; l < LATENT; l++) held.y[k][i] += C[i * LATENT + l] * next[l];
 }
 
 /* Condense the model along the plan into mpc_response, and fill in both plans' outputs. */
@@ -146,7 +146,7 @@ static double distance_to_target(void) {
   return sum;
 }
 
-/* The whole way if the QP foresaw its gain, or else the best share of it; and whether that will do. */
+/* How far to go: the whole way if the QP foresaw its gain, or else the best share of it. */
 static double line_search(const Problem *problem, int *has_converged) {
   const Merit start = merit_of(problem, &plan), promised = merit_of(problem, &target);
   const double removed = start.violation - promised.violation;

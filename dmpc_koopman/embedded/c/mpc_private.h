@@ -35,7 +35,7 @@ typedef struct {
   int ramps;         /* whether a load makes the output ramp */
 } Sensor;
 
-/* One limit at each step: sign * (signal - limit) <= 0. Signals count the inputs, then the outputs. */
+/* sign * (signal - limit) <= 0 at each step. Signals count the inputs, then the outputs. */
 typedef struct {
   int signal;
   double sign, unit;

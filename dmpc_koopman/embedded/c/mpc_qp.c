@@ -210,9 +210,11 @@ static void form_rows(void) {
       add(M[row], g.factor / other.factor, M[earlier], VARIABLES);
       continue;
     }
-    for (int done = 0, j = g.first; done < g.count; done += 4, j += 4) /* inv(R) is triangular */
-      accumulate(M[row] + j, VARIABLES - j, g.values + done, g.count - done < 4 ? g.count - done : 4,
-                 (double *)M + j * VARIABLES + j, VARIABLES);
+    for (int done = 0, j = g.first; done < g.count; done += 4, j += 4) { /* inv(R) is triangular */
+      const double *diagonal = (double *)M + j * VARIABLES + j;
+      const int count = g.count - done < 4 ? g.count - done : 4;
+      accumulate(M[row] + j, VARIABLES - j, g.values + done, count, diagonal, VARIABLES);
+    }
     scale(M[row], g.factor, VARIABLES);
   }
   for (int row = 0; row < ROWS; row++) {
@@ -252,7 +254,7 @@ static void form_matrices(double damping, int is_elastic) {
   formed.force = force_of(formed.curvature, formed.elastic);
   formed.cost_unit = size / COST_SIZE;
   formed.proximal = PROXIMAL * formed.force;
-  if (LEAST_CURVATURE > 0.01 * formed.proximal) formed.proximal = 0; /* it would only slow the solve */
+  if (LEAST_CURVATURE > 0.01 * formed.proximal) formed.proximal = 0; /* it is not needed */
   for (int j = 0; j < VARIABLES; j++) {
     M[j][j] += formed.proximal;
     scale(M[j], 1 / formed.cost_unit, VARIABLES);
@@ -268,12 +270,14 @@ static void form_matrices(double damping, int is_elastic) {
 /* result = inv(R') slopes */
 static void transform(const double *slopes, double *result) {
   memset(result, 0, VARIABLES * sizeof(double));
-  for (int j = 0; j < VARIABLES; j++) add(result + j, slopes[j] / scaling[j], M[j] + j, VARIABLES - j);
+  for (int j = 0; j < VARIABLES; j++)
+    add(result + j, slopes[j] / scaling[j], M[j] + j, VARIABLES - j);
 }
 
 /* result = inv(R) point */
 static void transform_back(const double *point, double *result) {
-  for (int j = 0; j < VARIABLES; j++) result[j] = dot(M[j] + j, point + j, VARIABLES - j) / scaling[j];
+  for (int j = 0; j < VARIABLES; j++)
+    result[j] = dot(M[j] + j, point + j, VARIABLES - j) / scaling[j];
 }
 
 /* With the proximal term centred on step, which it then replaces. Returns DAQP's exit flag. */
@@ -357,8 +361,9 @@ static int checked(const Problem *problem, const Plan *target, int *is_best) {
 static int solve(const Problem *problem, const Plan *start, Plan *target) {
   for (int is_cold = 0; is_cold <= 1; is_cold++) {
     int flag = 0, is_best = 0, outcome = MPC_FALLBACK;
+    const int passes = formed.proximal > 0 ? MOST_PASSES : 1;
     memset(step, 0, sizeof step);
-    for (int left = formed.proximal > 0 ? MOST_PASSES : 1; left && (flag = run_daqp()) > 0; left--) {
+    for (int left = passes; left && (flag = run_daqp()) > 0; left--) {
       take_step(start, target);
       outcome = checked(problem, target, &is_best);
       if (outcome != MPC_FALLBACK && is_best) return outcome;

@@ -1,0 +1,58 @@
+"""What a study may ask for, and the C controller cannot do."""
+
+import numpy as np
+
+from dmpc_koopman.control.estimation.readings import reading_periods
+from dmpc_koopman.control.problem import Problem
+from dmpc_koopman.embedded.tables import blocks
+from dmpc_koopman.models.analysis import spectral_radius
+from dmpc_koopman.models.model import Model
+
+_MOST_BYTES = 500e6
+_MOST_GROWTH = 1e3  # of an unstable mode over the horizon; the QP's condition number is its square
+
+
+def refuse_unsupported(model: Model, study: Problem) -> None:
+    control, faults = study.control, {}
+    if study.estimator.kind == "mhe":
+        faults["estimator.kind"] = 'has no moving horizon estimator; use "kalman"'
+    if control.solver == "ipopt" and not model.is_linear:
+        faults["control.solver"] = "has no IPOPT; remove the key, and it iterates QPs"
+    if control.solver_options:
+        faults["control.solver_options"] = "takes none; remove them"
+    if control.time_limit:
+        faults["control.time_limit"] = "has no clock, and bounds its iterations instead; remove it"
+    if (longest := _longest_horizon(model.resample(control.sample_time))) < control.horizon:
+        faults["control.horizon"] = (
+            "predicts in open loop, which rounding spoils on a plant this unstable; "
+            f"use at most {longest:.0f} steps"
+        )
+    periods = reading_periods(model.outputs, model.reading_intervals, study)
+    for name, period in zip(model.outputs, periods, strict=True):
+        if period > 1:
+            faults[f"outputs.{name}.reading_interval"] = (
+                "cannot tell a slow sensor's repeats from its readings; "
+                f"set it to {control.sample_time:g}, and pass NAN between the readings"
+            )
+        if name in study.outputs and study.outputs[name].probability:
+            faults[f"outputs.{name}.probability"] = "has no back-off; move the limit in instead"
+    for name in (name for name, spec in study.disturbances.items() if spec.period):
+        faults[f"disturbances.{name}.period"] = "keeps no past readings; give it a forecast instead"
+    if faults:
+        raise ValueError(". ".join(f"{key}: the C controller {why}" for key, why in faults.items()))
+
+
+def _longest_horizon(model: Model) -> float:
+    radius = spectral_radius(model.step_matrices(model.input_scaler.mean)[0])
+    return float(np.log(_MOST_GROWTH) // np.log(radius)) if radius > 1 else np.inf
+
+
+def refuse_too_large(problem: Problem, limits: int) -> None:
+    horizon, variables = problem.control.horizon, len(problem.inputs) * (1 + blocks(problem)[-1])
+    rows = variables + horizon * limits
+    size = 8 * (rows + horizon * len(problem.outputs)) * variables + 4 * rows**2
+    if size > _MOST_BYTES:
+        raise ValueError(
+            f"control.horizon: the C controller would need {size / 1e6:,.0f} MB for {horizon} "
+            "steps; shorten the horizon, or use a longer sample_time"
+        )
