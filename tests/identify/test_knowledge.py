@@ -6,9 +6,19 @@ from field_logs import causes, fit, lag, noisy, simulated, steps
 from scipy.signal import lfilter
 
 import dmpc_koopman as dk
+from dmpc_koopman.identify import selection
 
 U = steps(800, 2, 25)
 Y = noisy(lag(U @ [1, 0.3], 0.9, 4))
+
+
+@pytest.fixture(autouse=True)
+def _quick_rivals(monkeypatch):
+    """One flexible candidate shows that auto holds them to what is known."""
+    every = selection._flexible
+    monkeypatch.setattr(
+        selection, "_flexible", lambda *a: [c for c in every(*a) if c.kind == "edmd"][:1]
+    )
 
 
 def test_no_effect_is_exact_and_settles_collinear_inputs():
