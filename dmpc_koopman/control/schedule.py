@@ -13,16 +13,14 @@ from pydantic import (
     PlainSerializer,
     PlainValidator,
     ValidationInfo,
-    field_validator,
     model_validator,
 )
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.clock import DAY, clock_lead, in_zone
 from dmpc_koopman.control.schedule_table import from_table, restarted
-from dmpc_koopman.control.toml_table import Table
+from dmpc_koopman.control.toml_table import Table, Zone
 from dmpc_koopman.control.units import Seconds
-from dmpc_koopman.data.time.zones import named_zone
 
 _SLACK = 1e-6  # seconds, by which a sum of steps may fall short
 
@@ -47,7 +45,7 @@ class Schedule(Table):
     values: tuple[float, ...]
     period: Seconds | None = Field(None, gt=0)
     start: datetime | None = None
-    timezone: str | None = None
+    timezone: Zone | None = None
 
     def at(self, time: ArrayLike) -> Array:
         """The values at these times, which are in seconds."""
@@ -107,12 +105,6 @@ class Schedule(Table):
     @cached_property
     def _arrays(self) -> tuple[Array, Array]:
         return np.array(self.times), np.array(self.values)
-
-    @field_validator("timezone")
-    @classmethod
-    def _known_zone(cls, name: str | None) -> str | None:
-        named_zone(name)
-        return name
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

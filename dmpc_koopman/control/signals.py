@@ -6,18 +6,16 @@ Quantities are in the logs' own units, and costs in one currency per control ste
 from collections.abc import Iterator
 from itertools import pairwise, product
 from math import inf
-from typing import Annotated, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from dmpc_koopman.control.schedule import Schedule, Varying, at, ever_above, every_value
-from dmpc_koopman.control.toml_table import Table
+from dmpc_koopman.control.toml_table import Range, Table
 from dmpc_koopman.control.units import Seconds, Share
 
 SIDES = {"soft_min": -1, "soft_max": 1}
-
-_Limit = Annotated[float, Field(allow_inf_nan=True)]
 
 
 class Tier(Table):
@@ -134,7 +132,7 @@ class Input(Signal):
 class Output(Signal):
     """A measured output. A reading outside ``valid`` is a sensor fault."""
 
-    valid: tuple[_Limit, _Limit] = (-inf, inf)
+    valid: Range = (-inf, inf)
     reading_interval: Seconds | None = Field(None, gt=0)  # by default the model's
     probability: Share | None = Field(None, ge=0.5, le=0.999)  # that its first limits hold
 
@@ -147,13 +145,6 @@ class Output(Signal):
         if self.probability and self.first_limit(-1) is None and self.first_limit(1) is None:
             raise ValueError("probability is that of holding a limit; give the output one")
         return self
-
-    @field_validator("valid")
-    @classmethod
-    def _ordered(cls, valid: tuple[float, float]) -> tuple[float, float]:
-        if not valid[0] < valid[1]:
-            raise ValueError("must be [lowest, highest]")
-        return valid
 
 
 class Disturbance(Named):

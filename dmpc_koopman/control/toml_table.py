@@ -4,9 +4,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, ValidationInfo, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo, model_validator
 
 from dmpc_koopman._common import suggestion
+from dmpc_koopman.data.time.zones import named_zone
 
 
 class Table(BaseModel):
@@ -32,7 +33,21 @@ def in_folder(path: Path, context: Any) -> Path:
     return (context or {}).get("folder", Path()) / path.expanduser()
 
 
+def _ordered(ends: tuple[float, float]) -> tuple[float, float]:
+    if not ends[0] < ends[1]:
+        raise ValueError("must be [lowest, highest]")
+    return ends
+
+
+def _known_zone(name: str) -> str:
+    named_zone(name)
+    return name
+
+
+_End = Annotated[float, Field(allow_inf_nan=True)]
 File = Annotated[Path, AfterValidator(beside_study)]
+Range = Annotated[tuple[_End, _End], AfterValidator(_ordered)]
+Zone = Annotated[str, AfterValidator(_known_zone)]
 
 
 def require_defined(key: str, names: Iterable[str], known: Iterable[str]) -> None:

@@ -15,7 +15,8 @@ from dmpc_koopman.control.economics.guards import guarded
 from dmpc_koopman.control.offset_free import OffsetFreeModel
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.embedded.daqp import daqp_files
-from dmpc_koopman.embedded.mathematics import Mathematics, c_source
+from dmpc_koopman.embedded.generated import c_source
+from dmpc_koopman.embedded.mathematics import Mathematics
 from dmpc_koopman.embedded.quantities import Quantity
 from dmpc_koopman.embedded.refusals import refuse_too_large, refuse_unsupported
 from dmpc_koopman.embedded.statement import Statement

@@ -1,10 +1,9 @@
-"""The model and the Kalman filter as CasADi functions, and those as C.
+"""The model and the Kalman filter as CasADi functions.
 
 ``drivers`` are the inputs and then the measured disturbances. Matrices are returned transposed,
 because CasADi stores by columns and C by rows.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import casadi as ca
@@ -12,24 +11,7 @@ import numpy as np
 
 from dmpc_koopman.control.controller import Controller
 from dmpc_koopman.export import symbolic
-from dmpc_koopman.export.c_code import NO_WARNINGS
 from dmpc_koopman.models.analysis import resting_state
-
-# CasADi's dense product runs along rows. Along columns, compilers can vectorise it.
-_PRODUCT = """void casadi_mtimes_dense(const casadi_real* x, casadi_int nrow_x, casadi_int ncol_x,
-    const casadi_real* y, casadi_int ncol_y, casadi_real* z, casadi_int tr) {
-"""
-_BY_COLUMNS = """  for (casadi_int c = 0; c < ncol_y && !tr; ++c)
-    accumulate(z + c * nrow_x, nrow_x, y + c * ncol_x, ncol_x, x, nrow_x);
-  if (!tr) return;
-"""
-_WRAPPER = """
-{signature} {{
-  const casadi_real *arg[{most_arguments}] = {{{arguments}}};
-  casadi_real *res[{most_results}] = {{{results}}};
-  {inner}(arg, res, integer_work, real_work, 0);
-}}
-"""
 
 
 class Mathematics:
@@ -69,16 +51,12 @@ class Mathematics:
 
     def _start(self) -> ca.Function:
         """As ``OffsetFreeModel.initial_state``."""
-        model, scaler, held = (
-            self._identified,
-            self._identified.input_scaler,
-            self._model.delayed_inputs,
-        )
+        model, held = self._identified, self._model.delayed_inputs
         y, known = ca.MX.sym("y", len(model.outputs)), ca.MX.sym("known", len(model.inputs))
         z = symbolic.encode(model, y) + ca.if_else(ca.mmin(known), self._encoder_bias(), 0)
         sources = np.maximum(held, 0).tolist()
         filled = known[self._places, 0][sources, 0] * ca.DM(1.0 * (held >= 0))
-        z = ca.if_else(filled, ((self._u - scaler.mean) / scaler.scale)[sources, 0], z)
+        z = ca.if_else(filled, symbolic.standardise(model.input_scaler, self._u)[sources, 0], z)
         x = ca.vertcat(z, ca.DM.zeros(y.numel()))
         x = self._shifted(x, y - self._model.observation(x))
         results = {"x": x, "P": ca.MX(_sparse(self._estimator.P0))}
@@ -123,54 +101,9 @@ class Mathematics:
         return x + _sparse(self._model.disturbance.shift) @ jump
 
 
-def c_source(functions: Sequence[ca.Function], name: str) -> tuple[str, list[str]]:
-    """C with a plain ``<name>_math_<function>`` for each, and their signatures.
-
-    They share one static work space, so that the stack stays small.
-    """
-    generator, signatures, wrappers = (
-        ca.CodeGenerator(f"{name}_math", {"casadi_int": "int"}),
-        [],
-        [],
-    )
-    inners = [_renamed(function, f"{name}_casadi_{function.name()}") for function in functions]
-    for function, inner in zip(functions, inners, strict=True):
-        generator.add(inner)
-        arguments, results = function.name_in(), function.name_out()
-        parameters = [
-            *(f"const double *{n}" for n in arguments),
-            *(f"double *{n}" for n in results),
-        ]
-        signatures.append(f"void {name}_math_{function.name()}({', '.join(parameters)})")
-        wrappers.append(
-            _WRAPPER.format(
-                signature=signatures[-1],
-                inner=inner.name(),
-                most_arguments=inner.sz_arg(),
-                most_results=inner.sz_res(),
-                arguments=", ".join(arguments),
-                results=", ".join(results),
-            )
-        )
-    work = (
-        f"\nstatic casadi_int integer_work[{1 + max(inner.sz_iw() for inner in inners)}];"
-        f"\nstatic casadi_real real_work[{1 + max(inner.sz_w() for inner in inners)}];\n"
-    )
-    code = generator.dump().replace(_PRODUCT, _PRODUCT + _BY_COLUMNS)
-    return "".join(
-        [f'#include "{name}_private.h"\n\n', NO_WARNINGS, code, work, *wrappers]
-    ), signatures
-
-
 def _function(name: str, arguments: list[Any], results: dict[str, Any]) -> ca.Function:
     names = [argument.name() for argument in arguments]
     return ca.Function(name, arguments, list(results.values()), names, list(results), {"cse": True})
-
-
-def _renamed(function: ca.Function, name: str) -> ca.Function:
-    """With dense results, as C expects."""
-    arguments = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
-    return ca.Function(name, arguments, [ca.densify(r) for r in function.call(arguments, True)])
 
 
 def _sparse(matrix: Any) -> ca.DM:

@@ -86,12 +86,12 @@ def _affine(weight: Any, x: Any, bias: Any) -> Any:
     return result
 
 
-def _standardise(scaler: Scaler, physical: Any) -> Any:
+def standardise(scaler: Scaler, physical: Any) -> Any:
     return (physical - ca.DM(scaler.mean)) / ca.DM(scaler.scale)
 
 
 def encode(model: Model, y: Any) -> Any:
-    return network_expression(model.encoder, _standardise(model.output_scaler, y))
+    return network_expression(model.encoder, standardise(model.output_scaler, y))
 
 
 def encode_window(model: Model, y: Any, u_past: Any, y_past: Any) -> Any:
@@ -100,13 +100,13 @@ def encode_window(model: Model, y: Any, u_past: Any, y_past: Any) -> Any:
     scalers = (model.output_scaler, model.input_scaler, model.output_scaler)
     columns = (ca.horzsplit(signals) for signals in (y, u_past.T, y_past.T))
     window = [
-        _standardise(s, x) for s, samples in zip(scalers, columns, strict=True) for x in samples
+        standardise(s, x) for s, samples in zip(scalers, columns, strict=True) for x in samples
     ]
     return network_expression(model.window_encoder, ca.vertcat(*window))
 
 
 def step(model: Model, z: Any, u: Any) -> Any:
-    u = _standardise(model.input_scaler, u)
+    u = standardise(model.input_scaler, u)
     following = _times(model.A, z) + _times(model.B, u) + ca.DM(model.drift)
     for factor, N in _couplings(model, u):
         following += factor * _times(N, z)
@@ -115,7 +115,7 @@ def step(model: Model, z: Any, u: Any) -> Any:
 
 def state_matrix(model: Model, u: Any) -> Any:
     """The Jacobian of ``step`` by z, which is far cheaper this way than by differentiating."""
-    couplings = _couplings(model, _standardise(model.input_scaler, u))
+    couplings = _couplings(model, standardise(model.input_scaler, u))
     A = type(u)(ca.sparsify(ca.DM(model.A)))
     return sum((factor * ca.sparsify(ca.DM(N)) for factor, N in couplings), A)
 

@@ -58,15 +58,16 @@ class Measurements:
         self._sensors = {
             name: Sensor(tags, step, sizes.get(name)) for name, tags in live.tags.items()
         }
-        self.valid = {
-            name: tags.valid or _valid(study.named[name], model.logged.get(name))
-            for name, tags in live.tags.items()
-        }
-        self._study, self.held = study, dict[str, float]()
+        self._tags, self._study, self.held = live.tags, study, dict[str, float]()
         self.use(controller)
 
     def use(self, controller: Controller) -> None:
-        self._controller, self._effects = controller, Effects(controller.estimator.model)
+        model = controller.estimator.model
+        self._controller, self._effects = controller, Effects(model)
+        self.valid = {
+            name: tags.valid or _valid(self._study.named[name], model.logged.get(name))
+            for name, tags in self._tags.items()
+        }
 
     def take(
         self, date: datetime, readings: Mapping[str, Reading]

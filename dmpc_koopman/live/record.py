@@ -50,12 +50,8 @@ class Record:
     """
 
     def __init__(self, folder: Path, study: Problem, origin: datetime, megabytes: float) -> None:
-        self._folder, self._study, self._origin, self._limit = (
-            folder,
-            study,
-            origin,
-            1e6 * megabytes,
-        )
+        self._folder, self._study, self._origin = folder, study, origin
+        self._limit = 1e6 * megabytes
         self._segment: Path | None = None
         self._waiting: tuple[Path, Row] | None = None  # for its inputs' read-backs
         self._backlog: deque[dict[str, Any]] = deque(maxlen=1000)

@@ -63,10 +63,8 @@ def read_all(link: Link) -> None:
 
 def missing_keys(source: LiveStudy, mode: Mode) -> list[str]:
     writes = [f"tags.{name}.write" for name in source.study.inputs]
-    advice, named = (
-        [f"tags.{n}.advice" for n in source.study.inputs],
-        dict(source.live.named_tags()),
-    )
+    advice = [f"tags.{n}.advice" for n in source.study.inputs]
+    named = dict(source.live.named_tags())
     if mode == "advise":
         return [] if named.keys() & advice else advice
     needed = ("request", "active", "heartbeat", *writes) if mode == "control" else ()

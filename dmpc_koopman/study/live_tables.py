@@ -9,9 +9,8 @@ from urllib.parse import urlsplit
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.toml_table import File, Table, require_defined
+from dmpc_koopman.control.toml_table import File, Range, Table, Zone, require_defined
 from dmpc_koopman.control.units import Seconds, seconds
-from dmpc_koopman.data.time.zones import named_zone
 
 ENTRIES = ("min", "max", "soft_min", "soft_max", "setpoint", "price")  # what operators may change
 _OF_INPUTS = ("write", "remote", "advice", "tolerance")
@@ -61,14 +60,7 @@ class SignalTags(Table):
     tolerance: float | None = Field(None, gt=0)  # between a command and its read-back
     stale: _Patience | None = None
     frozen: _Patience | None = None
-    valid: tuple[float, float] | None = None  # of an input's read-back or a disturbance
-
-    @field_validator("valid")
-    @classmethod
-    def _ordered(cls, valid: tuple[float, float] | None) -> tuple[float, float] | None:
-        if valid and not valid[0] < valid[1]:
-            raise ValueError("must be [lowest, highest]")
-        return valid
+    valid: Range | None = None  # of an input's read-back or a disturbance
 
 
 class Live(Table):
@@ -93,7 +85,7 @@ class Live(Table):
     coast: Seconds | None = Field(None, ge=0)  # by default five steps
     failures: int = Field(3, ge=1)  # in a row, after which it trips
     drift: _Patience = 2.0  # times the error in validation
-    timezone: str | None = None
+    timezone: Zone | None = None
     folder: File | None = None
     record_megabytes: float = Field(1000.0, ge=0.1)
     page: str | Literal[False] = "127.0.0.1:8080"
@@ -139,12 +131,6 @@ class Live(Table):
         if page is not False and urlsplit(f"//{page}").port is None:
             raise ValueError(f'add a port, as in "{page}:8080"')
         return page
-
-    @field_validator("timezone")
-    @classmethod
-    def _known_zone(cls, name: str | None) -> str | None:
-        named_zone(name)
-        return name
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

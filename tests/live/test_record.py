@@ -145,6 +145,17 @@ def test_only_the_switch_command_changes_a_running_model(tmp_path):
             command("switch", tmp_path / "study.toml", tmp_path / "other.npz")
 
 
+def test_a_switch_brings_the_new_models_range_of_believable_readings(tmp_path):
+    model = oven_model()
+    scaler = replace(model.input_scaler, low=np.array([0, 0, 20]), high=np.array([80, 1, 30]))
+    with rig(tmp_path) as live:
+        replace(model, input_scaler=scaler).save(tmp_path / "logged.npz")
+        live.run(3)
+        command("switch", tmp_path / "study.toml", tmp_path / "logged.npz")
+        live.run(3).plc.tags["Outside"] = 3276.7
+        assert "Outside is missing: it is outside its valid range" in live.run().alarms
+
+
 def test_a_segment_with_a_dead_sensor_is_not_among_the_logs(tmp_path):
     with rig(tmp_path) as live:
         live.do("break Temp", 5)

@@ -106,11 +106,8 @@ class DoMpcMHE(Kalman):
         arrival = ca.reshape(windowed.p["arrival"], model.n_x, model.n_x)
         stiffness = _NEVER - (_NEVER - 1) * windowed.tvp["active"]  # no noise in an idle stage
         mhe.set_default_objective(arrival, weights, None, stiffness * ca.DM(np.linalg.inv(Q)))
-        self._tvp, self._p, self._y = (
-            mhe.get_tvp_template(),
-            mhe.get_p_template(),
-            mhe.get_y_template(),
-        )
+        self._tvp, self._p = mhe.get_tvp_template(), mhe.get_p_template()
+        self._y = mhe.get_y_template()
         mhe.set_tvp_fun(lambda _: self._tvp)
         mhe.set_p_fun(lambda _: self._p)
         mhe.set_y_fun(lambda _: self._y)

@@ -49,11 +49,8 @@ class Readings:
             return y, self.slow
         repeated = self.slow & (y == self.last)
         self._note_resolution(y)
-        self.age, self.unchanged, self.last = (
-            self.age + 1,
-            repeated * (self.unchanged + 1),
-            y.copy(),
-        )
+        self.age, self.last = self.age + 1, y.copy()
+        self.unchanged = repeated * (self.unchanged + 1)
         frozen = self.fine & (self.unchanged > _FROZEN * self.periods)
         new = ~np.isnan(y) & (~repeated | ((self.age >= self.periods) & ~frozen))
         self.age = np.where(new, 0, self.age)

@@ -39,10 +39,8 @@ def on_grid(recording: Recording, held: Collection[str], options: ReadOptions) -
     signals, notes = recording.signals, recording.notes
     pace, anchor = _pace(recording, held)
     step = options.sample_time or pace
-    times, max_gap = (
-        _instants(recording, step, pace, anchor),
-        options.max_gap or recording.conventions.step,
-    )
+    times = _instants(recording, step, pace, anchor)
+    max_gap = options.max_gap or recording.conventions.step
     gaps = _gaps(recording.alive, pace, max_gap)
     if recording.conventions.on_change and not max_gap and len(gaps):
         silence = readable(np.diff(gaps).max())

@@ -55,10 +55,8 @@ def _events(times: Array, filled: Mask) -> Mask:
         return np.zeros_like(filled)
     step = np.median(np.diff(samples))
     following = np.searchsorted(samples, times)
-    before, after = (
-        samples[(following - 1).clip(min=0)],
-        samples[following.clip(max=len(samples) - 1)],
-    )
+    before = samples[(following - 1).clip(min=0)]
+    after = samples[following.clip(max=len(samples) - 1)]
     outside = (times < samples[0]) | (times > samples[-1])
     steps = abs(times - before) / step
     due = (abs(steps - steps.round()) < 0.02) & (steps > 0.5)

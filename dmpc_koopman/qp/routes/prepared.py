@@ -144,12 +144,8 @@ class PreparedQP:
 
     def _build(self, qp: QP) -> None:
         """Choose the form, and make a solver for it."""
-        problem, settings, layout, bounds = (
-            self._problem,
-            self._settings,
-            self._layout,
-            self._bounds,
-        )
+        problem, settings = self._problem, self._settings
+        layout, bounds = self._layout, self._bounds
         matrices, q = self._scaled.matrices(qp), self._scaled.vectors(qp)[0]
         condensed, form, name = choose(problem, layout, settings, bounds, matrices, q)
         r = condensed.reduction

@@ -29,12 +29,8 @@ class QPRoute:
     def __init__(
         self, problem: ParametricQP, layout: Layout, settings: QPSettings, qp: QP, bounds: Bounds
     ) -> None:
-        self._problem, self._layout, self._settings, self._bounds = (
-            problem,
-            layout,
-            settings,
-            bounds,
-        )
+        self._problem, self._layout = problem, layout
+        self._settings, self._bounds = settings, bounds
         self._given_up = self._pause = 0
         unscaled = Scaling(np.ones(len(bounds.lower)), 1.0)
         self._prepare(qp, scaling(qp, bounds, layout) if qp.is_finite() else unscaled)
