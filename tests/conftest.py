@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 from pathlib import Path
@@ -23,3 +24,8 @@ def _usual_logging():
     """Commands set the level for their whole process."""
     yield
     logging.getLogger("dmpc_koopman").setLevel(logging.NOTSET)
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the million objects that torch and do-mpc import."""
+    gc.freeze()

@@ -122,8 +122,9 @@ def state_matrix(model: Model, u: Any) -> Any:
 
 def _couplings(model: Model, u: Any) -> list[tuple[Any, Any]]:
     """Each Nᵢ, with the standardised and clipped input that multiplies it."""
-    if model.input_box is not None:
-        u = ca.fmin(ca.fmax(u, ca.DM(model.input_box[0])), ca.DM(model.input_box[1]))
+    if model.input_box is not None:  # fmin and fmax would halve the slope on the box's edge
+        low, high = map(ca.DM, model.input_box)
+        u = ca.if_else(u < low, low, ca.if_else(u > high, high, u))
     return [(u[i], N) for i, N in enumerate(() if model.N is None else model.N)]
 
 

@@ -120,9 +120,13 @@ def validate(model: Model, windows: Windows) -> Errors:
 
 def rollout(model: Model, z: Array, u: Array) -> Array:
     """The states (windows, samples, latent) under standardised inputs."""
-    states = [z]
-    for u_k in model.input_scaler.restore(u).swapaxes(0, 1)[:-1]:
-        states.append(model.step(states[-1], u_k))
+    states, moves = [z], u.swapaxes(0, 1)[:-1]
+    if model.N is None:  # all the inputs' effects at once, as N4SID's search spends its time here
+        for drive in moves @ model.B.T + model.drift:
+            states.append(states[-1] @ model.A.T + drive)
+    else:
+        for u_k in model.input_scaler.restore(moves):
+            states.append(model.step(states[-1], u_k))
     return np.stack(states, axis=1)
 
 
