@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dmpc_koopman._common import Array
 from dmpc_koopman.control.estimation.readings import reading_periods
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.embedded.tables import blocks
@@ -9,6 +10,7 @@ from dmpc_koopman.models.analysis import spectral_radius
 from dmpc_koopman.models.model import Model
 
 _MOST_BYTES = 500e6
+_MOST_CORNERS = 256
 _MOST_GROWTH = 1e3  # of an unstable mode over the horizon; the QP's condition number is its square
 
 
@@ -22,7 +24,7 @@ def refuse_unsupported(model: Model, study: Problem) -> None:
         faults["control.solver_options"] = "takes none; remove them"
     if control.time_limit:
         faults["control.time_limit"] = "has no clock, and bounds its iterations instead; remove it"
-    if (longest := _longest_horizon(model.resample(control.sample_time))) < control.horizon:
+    if (longest := _longest_horizon(model.resample(control.sample_time), study)) < control.horizon:
         faults["control.horizon"] = (
             "predicts in open loop, which rounding spoils on a plant this unstable; "
             f"use at most {longest:.0f} steps"
@@ -42,9 +44,27 @@ def refuse_unsupported(model: Model, study: Problem) -> None:
         raise ValueError(". ".join(f"{key}: the C controller {why}" for key, why in faults.items()))
 
 
-def _longest_horizon(model: Model) -> float:
-    radius = spectral_radius(model.step_matrices(model.input_scaler.mean)[0])
+def _longest_horizon(model: Model, study: Problem) -> float:
+    radius = max(spectral_radius(model.step_matrices(u)[0]) for u in _extreme_inputs(model, study))
     return float(np.log(_MOST_GROWTH) // np.log(radius)) if radius > 1 else np.inf
+
+
+def _extreme_inputs(model: Model, study: Problem) -> Array:
+    """The usual input and, for a bilinear model, corners of the range that a plan may use."""
+    usual = model.input_scaler.mean
+    if model.N is None:
+        return usual[None]
+    box = (
+        np.array([usual] * 2)
+        if model.input_box is None
+        else model.input_scaler.restore(model.input_box)
+    )
+    limits = np.transpose(
+        [study.inputs[n].widest if n in study.inputs else (-np.inf, np.inf) for n in model.inputs]
+    )
+    low, high = np.where(np.isfinite(limits), limits, box)
+    is_high = np.random.default_rng(0).integers(2, size=(_MOST_CORNERS, len(usual)))
+    return np.vstack([usual, np.where(np.unique(is_high, axis=0), high, low)])
 
 
 def refuse_too_large(problem: Problem, limits: int) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dmpc_koopman._common import Array
 from dmpc_koopman.control.controller import Controller, input_screen
 from dmpc_koopman.control.economics import line_search, mpc
 from dmpc_koopman.control.economics.move_limits import move_limits
@@ -46,11 +47,6 @@ class Tables:
         model, statement, count = self._controller.model, self._statement, 1 + self._blocks[-1]
         firsts = len(statement.columns) + len(self._moved) * np.arange(4)
         priced = [(limit.price, self._limit_units[limit.name]) for limit in statement.limits]
-        smoothest = 4 * np.sin(np.pi / (4 * count + 2)) ** 2  # the least eigenvalue of Σ move²
-        own = (
-            2 * smoothest * np.array(statement.move_costs)
-            + statement.curvatures[: len(self._moved)]
-        )
         return {
             "LATENT": model.latent_size,
             "IS_LINEAR": model.is_linear,
@@ -58,7 +54,6 @@ class Tables:
             "LIMITS": len(statement.limits),
             "RATE_LIMITS": sum(map(isfinite, self._rates)),
             **dict(zip(("MINIMA", "MAXIMA", "PINS", "FORECASTS"), firsts.tolist(), strict=True)),
-            "LEAST_CURVATURE": float(np.min(own * self._units**2)),
             "LARGEST_PRICE": max((p * unit for p, unit in priced if isfinite(p)), default=0.0),
             "LARGEST_HARD_UNIT": max((unit for p, unit in priced if isinf(p)), default=0.0),
             **{name: getattr(module, name) for module, names in _SHARED.items() for name in names},
@@ -69,10 +64,9 @@ class Tables:
         controller, statement, count = self._controller, self._statement, len(self._moved)
         sizes = mpc.input_sizes(controller.estimator.model, self._problem)[self._moved]
         signal_sizes = [*sizes, *controller.estimator.model.output_sizes]
+        inputs = self._units, sizes, statement.move_costs, self._rates, self._least_curvatures()
         return {
-            "Input inputs": list(
-                zip(self._units, sizes, statement.move_costs, self._rates, strict=True)
-            ),
+            "Input inputs": list(zip(*inputs, strict=True)),
             "Sensor sensors": self._sensors(),
             "Limit limits": [
                 (signal, sign, self._limit_units[name], price, signal_sizes[signal])
@@ -85,6 +79,12 @@ class Tables:
             "int block_starts": [self._blocks.index(block) for block in sorted(set(self._blocks))],
             "int rate_limited": [i for i in range(count) if isfinite(self._rates[i])],
         }
+
+    def _least_curvatures(self) -> Array:
+        count, statement = 1 + self._blocks[-1], self._statement
+        smoothest = 4 * np.sin(np.pi / (4 * count + 2)) ** 2  # the least eigenvalue of Σ move²
+        moving = 2 * smoothest * np.array(statement.move_costs)
+        return (moving + statement.curvatures[: len(self._moved)]) * self._units**2
 
     def _sensors(self) -> list[tuple[Any, ...]]:
         """The outputs, the inputs and the disturbances."""

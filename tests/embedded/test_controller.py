@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from embedded_rig import SANITIZED, exported
+from scipy.linalg import block_diag, toeplitz
 from support import heater_model, heater_study, random_model, scaler
 
 import dmpc_koopman as dk
@@ -132,6 +133,50 @@ def test_an_unstable_plant_with_one_input_and_dead_time_gets_the_riccati_move(tm
         assert controller.step([0.2], [0]) == pytest.approx(-K @ [0.2, 0, 1], abs=1e-4)
     with pytest.raises(ValueError, match=r"control\.horizon.*at most 37 steps"):
         dk.export_controller(model, dk.Study(**tables, control={"sample_time": 1, "horizon": 38}))
+
+
+def test_a_loop_that_is_hard_to_solve_does_not_damp_a_cheap_one(tmp_path):
+    """Three unstable lags in a row, and beside them y⁺ = 0.8 y + 0.2 u with tiny costs."""
+    A, B, C = 1.1 * np.eye(3) + np.eye(3, k=1), np.eye(3)[:, 2:], np.eye(3)[:1]
+    both = dk.build_model(block_diag(A, 0.8), block_diag(B, 0.2), C=block_diag(C, 1), sample_time=1)
+    limits, weights = {"min": -5, "max": 5}, {"1": 1, "2": 1e-6}
+    study = dk.Study(
+        inputs={f"u{i}": limits | {"move_cost": 0.1 * w} for i, w in weights.items()},
+        outputs={
+            f"y{i}": {"setpoint": float(w < 1), "tracking_cost": w} for i, w in weights.items()
+        },
+        control={"sample_time": 1, "horizon": 70},
+    )
+    response = np.tril(0.2 * toeplitz(0.8 ** np.arange(70)))
+    moves = np.sqrt(0.1) * (np.eye(70) - np.eye(70, k=-1))
+    best = np.linalg.lstsq(np.vstack([response, moves]), np.repeat([1, 0], 70))[0]
+    with exported(both, study, tmp_path, ["-O0"]) as controller:
+        assert controller.step([0, 0], [0, 0]) == pytest.approx([0, best[0]], abs=1e-4)
+
+
+def test_a_bilinear_model_is_refused_for_the_growth_at_its_worst_input(tmp_path):
+    """y⁺ = (0.5 + 0.35 u₁ − 0.35 u₂) y + u₂, which grows by 1.2 at one corner."""
+    model = dk.build_model([[0.5]], [[0, 1]], C=[[1]], sample_time=1)
+    study = dk.Study(
+        inputs={name: {"min": -1, "max": 1, "move_cost": 0.1} for name in model.inputs},
+        outputs={"y1": {"setpoint": 1, "tracking_cost": 1}},
+        control={"sample_time": 1, "horizon": 60},
+    )
+    with pytest.raises(ValueError, match=r"control\.horizon.*at most 37 steps"):
+        dk.export_controller(replace(model, N=np.array([[[0.35]], [[-0.35]]])), study, tmp_path)
+
+
+def test_a_cost_without_a_minimum_leaves_the_previous_plan(tmp_path):
+    study = dk.Study(
+        inputs={"power": {"min": 0, "price": 0.01}},
+        outputs={"T": {"soft_min": [{"limit": 40, "cost": 5}]}},
+        control={"sample_time": 1, "horizon": 15},
+    )
+    with exported(heater_model(), study, tmp_path, ["-O0"]) as controller:
+        for price, outcome in [(0.01, "optimal"), (-1e-3, "fallback"), (0.01, "optimal")]:
+            controller.set("POWER_PRICE", price)
+            assert controller.step([40], [40]) == pytest.approx(40, abs=1e-3)
+            assert controller.status.outcome == outcome
 
 
 @pytest.fixture(scope="module")

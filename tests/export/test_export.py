@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -41,3 +43,13 @@ def test_a_linear_model_becomes_a_linear_do_mpc_model():
     exported = dk.to_do_mpc(model)
     assert isinstance(exported, do_mpc.model.LinearModel)
     np.testing.assert_allclose(exported.sys_B, model.B / model.input_scaler.scale)
+
+
+@pytest.mark.parametrize(("u", "slope"), [(0, -2), (0.5, -2), (1, -2), (2, 4)])
+def test_a_bilinear_model_has_its_whole_slope_up_to_the_edge_of_its_box(u, slope):
+    """z⁺ = 0.9 z + 4 u − 0.1 clip(u) z, at z = 60."""
+    valve = dk.build_model([[0.9]], [[4]], C=[[1]], sample_time=1)
+    valve = replace(valve, N=np.array([[[-0.1]]]), input_box=np.array([[0.0], [1]]))
+    v = ca.MX.sym("v")
+    B = ca.Function("B", [v], [ca.jacobian(dk.to_casadi(valve).step(60, v), v)])
+    assert float(B(u)) == pytest.approx(slope)

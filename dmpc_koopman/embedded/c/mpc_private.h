@@ -24,6 +24,7 @@ typedef struct {
   double size;       /* against which the line search measures a step */
   double move_cost;
   double rate_limit; /* infinite if there is none */
+  double curvature;  /* the least that its own costs give the QP, in its unit */
 } Input;
 
 /* What can be believed of a reading. */

@@ -18,7 +18,7 @@
 
 #define COST_SIZE 512.0  /* of the cost's largest coefficient, once it is scaled */
 #define DRIFT 16.0       /* by which the cost may change its size before it is scaled anew */
-#define PROXIMAL 1e-7    /* the least curvature, relative to the cost's forces; an LP has none */
+#define PROXIMAL 1e-7    /* the least curvature, relative to an input's forces; an LP has none */
 #define MOST_PASSES 10   /* of the proximal point method */
 #define FLATNESS 1e7     /* a soft limit's price rises by one part in this for each unit passed */
 #define ELASTIC 1e4      /* the price of a hard limit that has to give way, relative to all else */
@@ -42,9 +42,9 @@ static int sense[ROWS], working_set[MOST_ACTIVE];
 static DAQPSettings settings;
 static DAQPWorkspace work;
 
-/* What M was formed for. Nothing is formed while force is 0. */
+/* What M was formed for. Nothing is formed while the forces are 0. */
 static struct {
-  double force, curvature, damping, elastic, cost_unit, proximal;
+  double force[INPUTS], curvature[INPUTS], proximal[INPUTS], damping, elastic, cost_unit;
 } formed;
 static int was_relaxed;
 
@@ -162,9 +162,8 @@ static double damping_of(int input) {
   return 2 * formed.damping * pow(mpc_inputs[input].unit / mpc_inputs[input].size, 2);
 }
 
-/* H, into the upper triangle of M's first rows. Returns its largest entry. */
-static double form_hessian(void) {
-  double most = 0;
+/* H, into the upper triangle of M's first rows. */
+static void form_hessian(void) {
   memset(M, 0, VARIABLES * sizeof M[0]);
   for (int j = 0; j < VARIABLES; j++) {
     const Input *input = &mpc_inputs[j % INPUTS];
@@ -182,8 +181,9 @@ static double form_hessian(void) {
         add(M[j] + j, mpc_curvatures[INPUTS + i] * response[j], response + j, width - j);
     }
   }
-  for (int j = 0; j < VARIABLES; j++) most = fmax(most, M[j][j]);
-  return most;
+  memset(formed.curvature, 0, sizeof formed.curvature);
+  for (int j = 0; j < VARIABLES; j++)
+    formed.curvature[j % INPUTS] = fmax(formed.curvature[j % INPUTS], M[j][j]);
 }
 
 /* From H to inv(R), in place. */
@@ -238,25 +238,41 @@ static void price_rows(void) {
   }
 }
 
-/* The size of what pushes the step. It is never 0. */
-static double force_of(double curvature, double elastic) {
-  const double others = fmax(1e-3 * curvature, 1e-2 * fmax(elastic, LARGEST_PRICE));
-  const double force = fmax(largest(f, VARIABLES), others);
+/* The size of what pushes one input's step, so that a dear input cannot damp a cheap one. */
+static double own_force(int input) {
+  double force = fmax(1e-3 * formed.curvature[input], 1e-2 * fmax(formed.elastic, LARGEST_PRICE));
+  for (int j = input; j < VARIABLES; j += INPUTS) force = fmax(force, fabs(f[j]));
+  return force;
+}
+
+/* An input that nothing pushes takes the others' force. It is never 0. */
+static double force_of(int input) {
+  double force = own_force(input);
+  if (force == 0)
+    for (int i = 0; i < INPUTS; i++) force = fmax(force, own_force(i));
   return force > 0 ? force : 1;
+}
+
+static int has_drifted(void) {
+  for (int i = 0; i < INPUTS; i++)
+    if (!(force_of(i) < DRIFT * formed.force[i] && formed.force[i] < DRIFT * force_of(i))) return 1;
+  return 0;
 }
 
 static void form_matrices(double damping, int is_elastic) {
   formed.damping = damping;
-  formed.curvature = form_hessian();
-  const double own = fmax(largest(f, VARIABLES), formed.curvature);
-  const double size = fmax(own, 1e-3 * force_of(0, 0));
+  form_hessian();
+  const double own = fmax(largest(f, VARIABLES), largest(formed.curvature, INPUTS));
+  const double size = own > 0 || LARGEST_PRICE > 0 ? fmax(own, 1e-5 * LARGEST_PRICE) : 1;
   formed.elastic = is_elastic ? ELASTIC * fmax(size, LARGEST_PRICE) : 0;
-  formed.force = force_of(formed.curvature, formed.elastic);
   formed.cost_unit = size / COST_SIZE;
-  formed.proximal = PROXIMAL * formed.force;
-  if (LEAST_CURVATURE > 0.01 * formed.proximal) formed.proximal = 0; /* it is not needed */
+  for (int i = 0; i < INPUTS; i++) {
+    formed.force[i] = force_of(i);
+    const double proximal = PROXIMAL * formed.force[i];
+    formed.proximal[i] = mpc_inputs[i].curvature > 0.01 * proximal ? 0 : proximal;
+  }
   for (int j = 0; j < VARIABLES; j++) {
-    M[j][j] += formed.proximal;
+    M[j][j] += formed.proximal[j % INPUTS];
     scale(M[j], 1 / formed.cost_unit, VARIABLES);
   }
   invert_cholesky_factor();
@@ -282,7 +298,8 @@ static void transform_back(const double *point, double *result) {
 
 /* With the proximal term centred on step, which it then replaces. Returns DAQP's exit flag. */
 static int run_daqp(void) {
-  for (int j = 0; j < VARIABLES; j++) u[j] = (f[j] - formed.proximal * step[j]) / formed.cost_unit;
+  for (int j = 0; j < VARIABLES; j++)
+    u[j] = (f[j] - formed.proximal[j % INPUTS] * step[j]) / formed.cost_unit;
   transform(u, v);
   memcpy(u, v, sizeof u);
   daqp_compute_Mu(&work);
@@ -357,19 +374,28 @@ static int checked(const Problem *problem, const Plan *target, int *is_best) {
   return outcome;
 }
 
+/* Whether the step takes an input that has no curvature to where it has no limit. */
+static int may_be_unbounded(void) {
+  for (int j = 0; j < VARIABLES; j++) {
+    const int is_free = isinf(step[j] > 0 ? upper[j] : lower[j]);
+    if (is_free && fabs(step[j]) > TOLERANCE && mpc_inputs[j % INPUTS].curvature == 0) return 1;
+  }
+  return 0;
+}
+
 /* From the last active set, or else from none. */
 static int solve(const Problem *problem, const Plan *start, Plan *target) {
+  const int passes = largest(formed.proximal, INPUTS) > 0 ? MOST_PASSES : 1;
   for (int is_cold = 0; is_cold <= 1; is_cold++) {
     int flag = 0, is_best = 0, outcome = MPC_FALLBACK;
-    const int passes = formed.proximal > 0 ? MOST_PASSES : 1;
     memset(step, 0, sizeof step);
     for (int left = passes; left && (flag = run_daqp()) > 0; left--) {
       take_step(start, target);
       outcome = checked(problem, target, &is_best);
       if (outcome != MPC_FALLBACK && is_best) return outcome;
     }
-    if (flag > 0 && outcome != MPC_FALLBACK && formed.proximal > 0) /* each pass has gained */
-      return outcome == MPC_OPTIMAL ? MPC_UNCONVERGED : outcome;
+    if (flag > 0 && outcome != MPC_FALLBACK && passes > 1 && !may_be_unbounded())
+      return outcome == MPC_OPTIMAL ? MPC_UNCONVERGED : outcome; /* each pass has gained */
     if (flag == DAQP_EXIT_ITERLIMIT) break; /* the next solve goes on from here */
     daqp_deactivate_constraints(&work);
     if (flag == DAQP_EXIT_INFEASIBLE && HAS_HARD_LIMITS && formed.elastic == 0) break;
@@ -385,9 +411,7 @@ int mpc_qp_solve(const Problem *problem, const Plan *start, double damping, Plan
   if (!isfinite(dot(f, f, VARIABLES))) return outcome;
   for (int attempt = 0; attempt <= HAS_HARD_LIMITS && outcome == MPC_FALLBACK; attempt++) {
     const int is_elastic = attempt != was_relaxed;
-    const double force = force_of(formed.curvature, formed.elastic);
-    const int has_drifted = !(force < DRIFT * formed.force && formed.force < DRIFT * force);
-    if (!IS_LINEAR || has_drifted || is_elastic != (formed.elastic > 0))
+    if (!IS_LINEAR || has_drifted() || is_elastic != (formed.elastic > 0))
       form_matrices(damping, is_elastic);
     outcome = solve(problem, start, target);
   }
