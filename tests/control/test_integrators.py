@@ -79,6 +79,20 @@ def test_a_double_integrator_settles():
     assert run(dk.Controller(model, tracking(model)), model, 300)[-1] == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.parametrize("n", [3, 4])
+def test_a_chain_of_integrators_gets_the_riccati_move(n):
+    """The load's negligible pushes on the earlier states must not set the solver's units."""
+    model = model_of(np.eye(n) + np.eye(n, k=1), np.eye(n)[:, -1:], np.eye(n)[:1])
+    A, B = np.eye(n + 1) + np.eye(n + 1, k=1), np.eye(n + 1)[:, -2:].sum(axis=1, keepdims=True)
+    K = control.dlqr(A, B, np.diag(np.eye(n + 1)[0]), 0.1)[0]  # on the state and the last input
+    controller, z, u = dk.Controller(model, tracking(model, horizon=60)), np.zeros(n), np.zeros(1)
+    for _ in range(12):
+        best = u - K @ np.append(z - np.eye(n)[0], u)
+        u = controller.step(model.decode(z), u)
+        assert u == pytest.approx(best, abs=1e-5) and controller.status.outcome == "optimal"
+        z = model.step(z, u)
+
+
 def test_a_level_that_is_too_weak_to_dominate_still_gets_its_rate():
     model = model_of(np.diag([1, 0.5]), [[1e-4], [0.5]], [[1, 1]])
     assert run(dk.Controller(model, tracking(model)), model, 300)[-1] == pytest.approx(1, abs=1e-3)

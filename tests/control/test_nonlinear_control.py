@@ -1,3 +1,6 @@
+from dataclasses import replace
+
+import control
 import numpy as np
 import pytest
 from support import heater_model, heater_study, paper_study, random_model, regulate
@@ -76,3 +79,22 @@ def test_horizon_scores_follow_the_closed_form_of_a_wrong_gain():
     assert score.mae.shape == (6, 1)
     assert score.mae[4, 0] == pytest.approx(1 - 0.8**5)
     assert np.isnan(score.mae[5, 0])
+
+
+def test_a_runaway_simulation_never_gives_a_wrong_move_as_optimal():
+    """y⁺ = (0.98 + 0.4 u₁) y + u₂ with u₁ pinned at 1, which is a linear-quadratic problem."""
+    model = dk.build_model([[0.98]], [[0, 1]], C=[[1]], sample_time=1)
+    model = replace(model, N=np.array([[[0.4]], [[0.0]]]))
+    K = control.dlqr([[1.38, 1], [0, 1]], [[1], [1]], np.diag([1, 0]), 0.1)[0]
+    best, outcomes = -K @ [0.2 - 1, 0 + 0.38], []
+    for horizon in (60, 120):
+        study = dk.Study(
+            inputs={"u1": {"pinned": 1}, "u2": {"min": -3, "max": 3, "move_cost": 0.1}},
+            outputs={"y1": {"setpoint": 1, "tracking_cost": 1}},
+            control={"sample_time": 1, "horizon": horizon},
+        )
+        controller = dk.Controller(model, study)
+        u = controller.step([0.2], [1, 0])
+        outcomes.append(controller.status.ok)
+        assert not controller.status.ok or u[1] == pytest.approx(best[0], abs=1e-3)
+    assert outcomes[0]

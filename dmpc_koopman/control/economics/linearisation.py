@@ -4,6 +4,7 @@ That leaves a convex QP, of which one is enough at most samples (Diehl's real-ti
 The matrices reach do-mpc as time-varying parameters.
 """
 
+from functools import reduce
 from typing import Any
 
 import casadi as ca
@@ -11,6 +12,10 @@ import numpy as np
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.prediction import Linearisation, PredictionModel
+from dmpc_koopman.models.analysis import spectral_radius
+
+_FAR = 1e4  # times an output's size
+_MOST_GROWTH = 1e6  # of an unstable mode over the horizon
 
 
 class Relinearised:
@@ -56,6 +61,15 @@ def linear_outputs(along: Linearisation, change: Array) -> Array:
     for k, (A, push) in enumerate(zip(along.A, pushes, strict=True)):
         shifts[k + 1] = A @ shifts[k] + push
     return (along.y + (along.C @ shifts[..., None])[..., 0])[1:]
+
+
+def runs_away(along: Linearisation, sizes: Array) -> bool:
+    """Whether an unstable mode takes the trajectory so far that a QP along it loses its digits."""
+    if (np.abs(along.y - along.y[0]) <= _FAR * sizes).all():
+        return False
+    with np.errstate(all="ignore"):
+        growth = reduce(np.matmul, along.A[::-1])
+    return not np.isfinite(growth).all() or spectral_radius(growth) > _MOST_GROWTH
 
 
 def _dependence(expression: Any, symbols: Any) -> Array:

@@ -14,7 +14,7 @@ from dmpc_koopman._common import Array, suggestion
 from dmpc_koopman._dompc import do_mpc
 from dmpc_koopman.control.economics.guards import back_off_key, guarded
 from dmpc_koopman.control.economics.line_search import LineSearch
-from dmpc_koopman.control.economics.linearisation import Relinearised, linear_outputs
+from dmpc_koopman.control.economics.linearisation import Relinearised, linear_outputs, runs_away
 from dmpc_koopman.control.economics.merit import Judge, Merit
 from dmpc_koopman.control.economics.move_limits import move_limits, reachable, reconciled
 from dmpc_koopman.control.economics.objective import state_economics
@@ -286,7 +286,11 @@ class EconomicMPC(QPMPC):
             if plan is not target:  # the shifted plan need not keep to rate limits and blocks
                 plan = reachable(plan, lower, upper, self._moves)
                 attempt = attempt._replace(solution=self._moved(attempt.solution, x0, plan))
-            if converged:
+            if runs_away(along, self._predictor.output_sizes):
+                assert isinstance(self._route, QPRoute)
+                self._route.review_units()
+                self._search.damping = 0.0  # the step showed rounding, and not curvature
+            elif converged:
                 return p, attempt, status
             found = p, attempt, _UNCONVERGED if status.ok else status
         return found or (p, attempt, status)

@@ -21,6 +21,7 @@ _NO_LIMIT = 1e19
 _COST_SIZE = 512.0  # of the largest coefficient; PIQP stalls more often on a smaller cost
 _TOO_LARGE = 2.5  # how much worse a unit is too large than too small, as it loosens tolerances
 _COST_VOTE = 0.3
+_IDLE_VOTE = 0.01  # a load takes its unit from the states that it pushes, and not the reverse
 _MOST_PUSH = 64.0  # the units by which one unit of anything may move a state in a step
 _MOST_PASSES = 20
 
@@ -112,9 +113,14 @@ def _signal_units(
     pairs, which = np.unique(led * count + signals[columns], return_inverse=True)
     ratios = np.bincount(which, np.log2(sizes / sizes[leads[rows]])) / np.bincount(which)
     leaders, others = np.divmod(pairs, count)
+    pushes = _largest(which, equations[rows] * sizes / sizes[leads[rows]], len(pairs))
+    pushed = (pushes > 0) & (leaders != others)
+    is_idle = _largest(signals, layout.states, count) > 0  # a state that nothing pushes
+    is_idle[leaders[pushed]] = False
 
     votes = _Votes(count + 1)  # the last unknown is the cost's unit
     weights = (leaders != others) / np.bincount(leaders)[leaders]
+    weights[pushed & is_idle[others]] *= _IDLE_VOTE
     votes.add([(leaders, 1), (others, -1)], ratios, weights)
     widths = _largest(signals, np.where(layout.slacks, 0, _widths(bounds)), count)
     reaches = _largest(led, distances[rows] / sizes[leads[rows]], count)
@@ -126,11 +132,25 @@ def _signal_units(
         chosen = np.flatnonzero(values)
         votes.add([(chosen, power), (0 * chosen + count, -1)], -np.log2(values[chosen]), _COST_VOTE)
     units = 2 ** votes.outcome()[:count]
-    # A state that is near zero by chance must not vanish from its own equation.
-    pushes = _largest(which, equations[rows] * sizes / sizes[leads[rows]], len(pairs))
-    for _ in range(min(count, _MOST_PASSES)):
-        units = np.maximum(units, _largest(leaders, pushes * units[others], count) / _MOST_PUSH)
+    at_most = np.where(is_idle, reaches, np.inf)
+    units = _with_room(units, at_most, leaders[pushed], others[pushed], pushes[pushed])
     return _rounded(np.minimum(units, np.where(widths > 0, widths, np.inf)))[signals]
+
+
+def _with_room(
+    voted: Array, at_most: Array, states: Indices, sources: Indices, pushes: Array
+) -> Array:
+    """Units in which no state vanishes from its own equation, though it is near zero by chance.
+
+    A source that nothing moves, such as a load, is ``at_most`` its present size. Its negligible
+    couplings vote for a far larger unit, which must not inflate the states that it pushes.
+    """
+    count, units = len(voted), np.minimum(voted, at_most)
+    for _ in range(min(count, _MOST_PASSES)):
+        units = np.maximum(units, _largest(states, pushes * units[sources], count) / _MOST_PUSH)
+    room = voted.copy()
+    np.minimum.at(room, sources, _MOST_PUSH * np.maximum(units, voted)[states] / pushes)
+    return np.maximum(units, room)
 
 
 class _Votes:

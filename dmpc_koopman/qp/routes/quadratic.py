@@ -62,6 +62,10 @@ class QPRoute:
         if self._second:
             self._second.set_bounds(bounds)
 
+    def review_units(self) -> None:
+        """Let the next solve scale anew, as the last one's numbers were not of the usual size."""
+        self._cost_unit = None
+
     def solve(self, p: Array) -> Attempt:
         """Scale anew if the cost has changed its size, or if the present units fail."""
         qp = self._problem(p)
