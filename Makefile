@@ -1,6 +1,7 @@
 PYTHON ?= python3
 FLOORS ?= .venv-floors
 BIN := .venv/bin
+PARALLEL := --numprocesses 2 --dist loadfile --no-loadscope-reorder
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
 .PHONY: demo live test floors interop docs bench
@@ -16,12 +17,12 @@ test: .venv/has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/mkdocs build --strict
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/pytest $(PARALLEL)
 
 # The tests with each dependency at its floor in setup.cfg, in an environment of their own.
 # On Linux that torch is a CUDA build of 5 GB, so `make floors FLOORS=folder` puts it elsewhere.
 floors: $(FLOORS)/has-floors
-	OMP_NUM_THREADS=1 $(FLOORS)/bin/pytest --numprocesses 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(FLOORS)/bin/pytest $(PARALLEL)
 
 # Against node-opcua and libmodbus. It needs npm and a C compiler.
 interop: .venv/has-test

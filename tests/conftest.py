@@ -26,6 +26,11 @@ def _usual_logging():
     logging.getLogger("dmpc_koopman").setLevel(logging.NOTSET)
 
 
+def pytest_collection_modifyitems(items):
+    """The long tests of the whole product go first, so that the workers finish together."""
+    items.sort(key=lambda item: item.path.parent != Path(__file__).parent)
+
+
 def pytest_collection_finish():
     """Spare the garbage collector the million objects that torch and do-mpc import."""
     gc.freeze()

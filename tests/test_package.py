@@ -2,6 +2,7 @@
 
 import ast
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -111,23 +112,13 @@ def test_the_installed_wheel_runs_from_an_empty_folder(wheel, tmp_path):
         environment = {**os.environ, "PYTHONPATH": str(site)}
         return subprocess.check_output(command, cwd=work, env=environment, text=True)
 
-    run(
-        sys.executable,
-        "-m",
-        "pip",
-        "install",
-        "--quiet",
-        "--no-deps",
-        "--no-index",
-        "--target",
-        site,
-        wheel,
-    )
-    assert run(sys.executable, "-c", "import dmpc_koopman as dk; print(dk.__file__)").startswith(
-        str(site)
-    )
+    install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-index"]
+    run(*install, "--target", site, wheel)
+    imported = run(sys.executable, "-c", "import dmpc_koopman as dk; print(dk.__file__)")
+    assert imported.startswith(str(site))
     run(site / "bin/dmpc-koopman", "new", "project")
-    assert "per hour" in run(
-        site / "bin/dmpc-koopman", "run", "project/study.toml", "--workers", "1"
-    )
+    study = work / "project/study.toml"
+    brief = re.sub(r"\nsteps = \d+", "\nsteps = 20\nplausible = 3", study.read_text("utf-8"))
+    study.write_text(brief, "utf-8")
+    assert "per hour" in run(site / "bin/dmpc-koopman", "run", study, "--workers", "1")
     assert (work / "results/study/report.html").exists()

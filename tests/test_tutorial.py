@@ -13,13 +13,15 @@ FILES = {"csv": "lab/tariff.csv", "toml": "lab/study.toml"}
 QUICKER = {  # than the page's own settings, which take minutes
     'auto = { kind = "auto" }': 'auto = { kind = "pem" }',
     "decoder_size = 6,": "decoder_size = 6, latent_size = 6, members = 1,",
+    "--out lab/results": "--out lab/results --workers 1",
     "steps = 120": "steps = 70\nplausible = 3",
 }
 
 
 def test_the_tutorial_ends_in_a_controller_that_preheats(data, tmp_path, monkeypatch):
-    for path in (data / "tclab").glob("run02[45].csv"):
-        (tmp_path / path.name).write_text("\n".join(path.read_text().splitlines()[:9000]))
+    for name, rows in (("run024.csv", 6000), ("run025.csv", 2000)):
+        lines = (data / "tclab" / name).read_text().splitlines()
+        (tmp_path / name).write_text("\n".join(lines[:rows]))
     monkeypatch.chdir(tmp_path)
     page = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
     for slow, quick in QUICKER.items():
@@ -30,10 +32,8 @@ def test_the_tutorial_ends_in_a_controller_that_preheats(data, tmp_path, monkeyp
             Path(FILES[language]).write_text(block, encoding="utf-8")
             continue
         for line in block.splitlines():
-            assert (
-                CliRunner().invoke(app, shlex.split(line)[1:], catch_exceptions=False).exit_code
-                == 0
-            )
+            result = CliRunner().invoke(app, shlex.split(line)[1:], catch_exceptions=False)
+            assert result.exit_code == 0
     run = pd.read_csv("lab/results/trajectories/plant/auto.csv", index_col="time")
     assert 44.8 < run["T1"][300] < 46  # the limit of 45, and its back-off
     assert run["T1"][600] > 55

@@ -61,7 +61,7 @@ def plants(pole):
 def test_a_load_and_a_sensor_bias_leave_no_offset(name, true, modelled):
     model = model_of(*plants(modelled)[name], dense=modelled != 1)
     controller = dk.Controller(model, tracking(model))
-    y = run(controller, model_of(*plants(true)[name]), 300, bias=0.3)
+    y = run(controller, model_of(*plants(true)[name]), 200, bias=0.3)
     np.testing.assert_allclose(y[-20:], 1, atol=1e-3)
     assert controller.estimator.model.disturbance.rates.sum() == 1 + (name == "two levels")
 

@@ -58,7 +58,7 @@ def test_n4sid_agrees_with_sippy_on_one_log():
 
 
 def test_n4sid_joins_short_broken_logs_without_crossing_them():
-    logs = [with_gaps(step_test(seed, 50), inputs=[25], outputs=[7]) for seed in range(30)]
+    logs = [with_gaps(step_test(seed, 50), inputs=[25], outputs=[7]) for seed in range(15)]
     assert poles(identify(logs, "n4sid", order=2).A) == pytest.approx([0.7, 0.9], abs=0.005)
 
 

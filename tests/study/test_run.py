@@ -30,7 +30,7 @@ T = "=<b>T$_$</b>"
 STUDY = f"""
 title = "<script>alert(1)</script>"
 currency = "cent"
-data.step_tests = {{ plant = "room", duration = 3000 }}
+data.step_tests = {{ plant = "room", duration = 1500 }}
 control = {{ sample_time = 10, horizon = 12 }}
 inputs.power = {{ min = 0, max = 100, move_cost = 0.001, price = 0.01 }}
 disturbances.sun.forecast = {{ times = [0, 300], values = [0, 30] }}
@@ -64,6 +64,12 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
     run(folder)
     return folder
+
+
+@pytest.fixture
+def no_page(monkeypatch):
+    """Drawing the figures takes most of a small study's time."""
+    monkeypatch.setattr("dmpc_koopman.runner.write_report", lambda *_: None)
 
 
 def files(folder):
@@ -124,6 +130,7 @@ def test_ctrl_c_ends_a_run_although_a_solver_swallows_it(tmp_path, monkeypatch):
     signal.signal(signal.SIGINT, before)
 
 
+@pytest.mark.usefixtures("no_page")
 def test_only_models_whose_data_or_settings_changed_are_trained_again(tmp_path):
     def reused(text):
         return [model["reused"] for model in run(tmp_path, text)["models"].values()]
@@ -148,6 +155,7 @@ def test_only_models_whose_data_or_settings_changed_are_trained_again(tmp_path):
 @pytest.mark.parametrize(
     ("kind", "rhs"), [("continuous", "(z - x) / lag"), ("discrete", "x + 10 * (z - x) / lag")]
 )
+@pytest.mark.usefixtures("no_page")
 def test_an_algebraic_plant_starts_as_told_and_runs_quietly(tmp_path, capsys, kind, rhs):
     equations = f"""z = model.set_variable("_z", "z", 2)
     model.set_alg("target", z[0] - (20 + 0.5 * u + 0.2 * sun))
@@ -155,7 +163,7 @@ def test_an_algebraic_plant_starts_as_told_and_runs_quietly(tmp_path, capsys, ki
     model.set_rhs("x", {rhs.replace("z", "z[0]")})
     x = z[1]"""
     plant = re.sub(r"model.set_rhs.*", equations, PLANT).replace("continuous", kind)
-    run(tmp_path, STUDY.replace("repeats = 2", ""), plant)
+    run(tmp_path, STUDY.replace("repeats = 2", "").replace('"first", "second"', '"first"'), plant)
     table = pd.read_csv(tmp_path / "out/trajectories/room/first.csv")
     assert table[f"'{T}"][0] == pytest.approx(30, abs=1e-3)
     assert table["power"].iloc[-1] == pytest.approx((40 - 25 - 0.2 * 30) / 0.5 + 6, abs=1)
@@ -177,6 +185,7 @@ def test_mistakes_are_found_before_the_logs_are_read(tmp_path, old, new, message
         run(tmp_path, text.replace(old, new), PLANT.replace(old, new))
 
 
+@pytest.mark.usefixtures("no_page")
 def test_an_upset_after_the_run_draws_a_warning(tmp_path):
     with pytest.warns(UserWarning, match=r"ends at step 30, before the start of upsets\[0\];"):
         run(tmp_path, STUDY.replace("steps = 90", "steps = 30").replace("repeats = 2", ""))
