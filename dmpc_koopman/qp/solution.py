@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from math import inf
 from typing import Literal, NamedTuple
 
 from dmpc_koopman._common import Array
@@ -57,3 +58,4 @@ class Attempt(NamedTuple):
     iterations: int = 0
     violation: float = 0.0  # the most by which a limit had to give way
     converged: bool = True  # False for an answer that failed the check, with none better
+    force: float = inf  # the largest gradient or multiplier, in the solver's units

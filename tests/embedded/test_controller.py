@@ -179,6 +179,18 @@ def test_a_cost_without_a_minimum_leaves_the_previous_plan(tmp_path):
             assert controller.status.outcome == outcome
 
 
+def test_a_rate_limit_alone_keeps_a_cost_bounded(tmp_path):
+    model = dk.build_model([[0.8]], [[0.2, 0.1]], C=[[1]], sample_time=1)
+    paid = {"min": 0, "price": -1e-3, "rate_limit": 0.1}
+    study = dk.Study(
+        inputs={"u1": {"min": 0, "max": 2, "price": 1}, "u2": paid},
+        outputs={"y1": {"soft_min": [{"limit": 0.3, "cost": 1e6}]}},
+        control={"sample_time": 1, "horizon": 10},
+    )
+    with exported(model, study, tmp_path, ["-O0"]) as controller:
+        assert controller.step([0.2], [0.5, 0.1]) == pytest.approx([0.6, 0.2], abs=1e-3)
+
+
 @pytest.fixture(scope="module")
 def built(tmp_path_factory):
     study = heater_study(T={"max": 60, "valid": [0, 200]})

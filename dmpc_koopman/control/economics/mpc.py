@@ -287,8 +287,6 @@ class EconomicMPC(QPMPC):
                 plan = reachable(plan, lower, upper, self._moves)
                 attempt = attempt._replace(solution=self._moved(attempt.solution, x0, plan))
             if runs_away(along, self._predictor.output_sizes):
-                assert isinstance(self._route, QPRoute)
-                self._route.review_units()
                 self._search.damping = 0.0  # the step showed rounding, and not curvature
             elif converged:
                 return p, attempt, status

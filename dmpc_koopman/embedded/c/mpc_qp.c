@@ -377,8 +377,9 @@ static int checked(const Problem *problem, const Plan *target, int *is_best) {
 /* Whether the step takes an input that has no curvature to where it has no limit. */
 static int may_be_unbounded(void) {
   for (int j = 0; j < VARIABLES; j++) {
-    const int is_free = isinf(step[j] > 0 ? upper[j] : lower[j]);
-    if (is_free && fabs(step[j]) > TOLERANCE && mpc_inputs[j % INPUTS].curvature == 0) return 1;
+    const Input *input = &mpc_inputs[j % INPUTS];
+    const int is_free = isinf(step[j] > 0 ? upper[j] : lower[j]) && isinf(input->rate_limit);
+    if (is_free && fabs(step[j]) > TOLERANCE && input->curvature == 0) return 1;
   }
   return 0;
 }

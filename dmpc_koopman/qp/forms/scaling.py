@@ -21,8 +21,9 @@ _NO_LIMIT = 1e19
 _COST_SIZE = 512.0  # of the largest coefficient; PIQP stalls more often on a smaller cost
 _TOO_LARGE = 2.5  # how much worse a unit is too large than too small, as it loosens tolerances
 _COST_VOTE = 0.3
-_IDLE_VOTE = 0.01  # a load takes its unit from the states that it pushes, and not the reverse
+_LOAD_VOTE = 0.01  # a load takes its unit from the states that it pushes, and not the reverse
 _MOST_PUSH = 64.0  # the units by which one unit of anything may move a state in a step
+_LEAST_PUSH = 1 / 1024  # and those by which an input must move some state
 _MOST_PASSES = 20
 
 
@@ -115,42 +116,74 @@ def _signal_units(
     leaders, others = np.divmod(pairs, count)
     pushes = _largest(which, equations[rows] * sizes / sizes[leads[rows]], len(pairs))
     pushed = (pushes > 0) & (leaders != others)
-    is_idle = _largest(signals, layout.states, count) > 0  # a state that nothing pushes
-    is_idle[leaders[pushed]] = False
+    couplings = _Couplings(leaders[pushed], others[pushed], pushes[pushed])
+    is_state = np.isin(np.arange(count), signals[layout.states])
+    is_load = couplings.out_of_reach(is_state)
 
     votes = _Votes(count + 1)  # the last unknown is the cost's unit
     weights = (leaders != others) / np.bincount(leaders)[leaders]
-    weights[pushed & is_idle[others]] *= _IDLE_VOTE
+    weights[pushed & is_load[others] & ~is_load[leaders]] *= _LOAD_VOTE
     votes.add([(leaders, 1), (others, -1)], ratios, weights)
     widths = _largest(signals, np.where(layout.slacks, 0, _widths(bounds)), count)
     reaches = _largest(led, distances[rows] / sizes[leads[rows]], count)
     for values in (widths, reaches):
         chosen = np.flatnonzero(values)
         votes.add([(chosen, 1)], np.log2(values[chosen]), 1.0, lopsided=True)
-    for power, terms in ((1, q), (2, curvatures)):
-        values = _largest(signals, np.abs(terms) * ~layout.slacks, count)
+    costs = {
+        power: _largest(signals, np.abs(terms) * ~layout.slacks, count)
+        for power, terms in ((1, q), (2, curvatures))
+    }
+    for power, values in costs.items():
         chosen = np.flatnonzero(values)
         votes.add([(chosen, power), (0 * chosen + count, -1)], -np.log2(values[chosen]), _COST_VOTE)
-    units = 2 ** votes.outcome()[:count]
-    at_most = np.where(is_idle, reaches, np.inf)
-    units = _with_room(units, at_most, leaders[pushed], others[pushed], pushes[pushed])
+    units = couplings.with_room(2 ** votes.outcome()[:count], np.where(is_load, reaches, np.inf))
+    felt = np.minimum(couplings.least_felt(units), _affordable(costs, units))
+    units = np.where(is_state, units, np.maximum(units, felt))
     return _rounded(np.minimum(units, np.where(widths > 0, widths, np.inf)))[signals]
 
 
-def _with_room(
-    voted: Array, at_most: Array, states: Indices, sources: Indices, pushes: Array
-) -> Array:
-    """Units in which no state vanishes from its own equation, though it is near zero by chance.
+def _affordable(costs: dict[int, Array], units: Array) -> Array:
+    """The units up to which each signal's costs, by their powers, do not outgrow the largest."""
+    largest = max((values * units**power).max() for power, values in costs.items())
+    with np.errstate(all="ignore"):
+        limits = [
+            np.where(v > 0, (largest / v) ** (1 / power), np.inf) for power, v in costs.items()
+        ]
+    return np.min(limits, axis=0)
 
-    A source that nothing moves, such as a load, is ``at_most`` its present size. Its negligible
-    couplings vote for a far larger unit, which must not inflate the states that it pushes.
-    """
-    count, units = len(voted), np.minimum(voted, at_most)
-    for _ in range(min(count, _MOST_PASSES)):
-        units = np.maximum(units, _largest(states, pushes * units[sources], count) / _MOST_PUSH)
-    room = voted.copy()
-    np.minimum.at(room, sources, _MOST_PUSH * np.maximum(units, voted)[states] / pushes)
-    return np.maximum(units, room)
+
+class _Couplings(NamedTuple):
+    """In a step, one unit of each source moves its state by its push."""
+
+    states: Indices
+    sources: Indices
+    pushes: Array
+
+    def out_of_reach(self, is_state: Mask) -> Mask:
+        """The states that no input moves, such as loads."""
+        is_load = is_state.copy()
+        while is_load[moved := self.states[~is_load[self.sources]]].any():
+            is_load[moved] = False
+        return is_load
+
+    def with_room(self, voted: Array, at_most: Array) -> Array:
+        """Units in which no state vanishes from its own equation, though it is near 0 by chance.
+
+        A load is ``at_most`` its present size. Its negligible couplings vote for a far larger
+        unit, which must not inflate the states that it pushes.
+        """
+        (states, sources, pushes), count = self, len(voted)
+        units, room = np.minimum(voted, at_most), voted.copy()
+        for _ in range(min(count, _MOST_PASSES)):
+            units = np.maximum(units, _largest(states, pushes * units[sources], count) / _MOST_PUSH)
+        for _ in range(min(count, _MOST_PASSES)):
+            np.minimum.at(room, sources, _MOST_PUSH * np.maximum(units, room)[states] / pushes)
+        return np.maximum(units, room)
+
+    def least_felt(self, units: Array) -> Array:
+        """For each source, the unit below which it vanishes from every equation, or else 0."""
+        effects = _largest(self.sources, self.pushes / units[self.states], len(units))
+        return _LEAST_PUSH / np.where(effects > 0, effects, np.inf)
 
 
 class _Votes:

@@ -81,7 +81,11 @@ class PreparedQP:
     def solve(self, qp: QP) -> Attempt:
         if complaint := self.follow(qp):
             return Attempt(None, complaint)
-        return self._attempt(self._solve(*self._vectors()))
+        f, bounds = self._vectors()
+        if not (result := self._solve(f, bounds)).success:
+            return self._attempt(result)
+        force = max(np.abs(f).max(), np.abs(result.multipliers).max())
+        return self._attempt(result)._replace(force=float(force))
 
     def solve_relaxed(self, qp: QP) -> Attempt | None:
         """After ``solve`` has failed: the optimum among the plans that violate the least."""

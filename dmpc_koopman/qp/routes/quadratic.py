@@ -9,6 +9,7 @@ from dmpc_koopman.qp.forms.layout import Layout
 from dmpc_koopman.qp.forms.parametric import QP, ParametricQP, is_convex
 from dmpc_koopman.qp.forms.scaling import Scaling, cost_unit, scaling
 from dmpc_koopman.qp.routes.choice import is_too_large_for_dense
+from dmpc_koopman.qp.routes.fading import Fading
 from dmpc_koopman.qp.routes.prepared import PreparedQP
 from dmpc_koopman.qp.routes.relaxation import COST_IGNORED
 from dmpc_koopman.qp.settings import QPSettings
@@ -32,6 +33,7 @@ class QPRoute:
         self._problem, self._layout = problem, layout
         self._settings, self._bounds = settings, bounds
         self._given_up = self._pause = 0
+        self._fading = Fading(layout.dynamics(bounds))
         unscaled = Scaling(np.ones(len(bounds.lower)), 1.0)
         self._prepare(qp, scaling(qp, bounds, layout) if qp.is_finite() else unscaled)
         self._cost_unit: float | None = None  # unknown until a step brings the real parameters
@@ -62,20 +64,18 @@ class QPRoute:
         if self._second:
             self._second.set_bounds(bounds)
 
-    def review_units(self) -> None:
-        """Let the next solve scale anew, as the last one's numbers were not of the usual size."""
-        self._cost_unit = None
-
     def solve(self, p: Array) -> Attempt:
-        """Scale anew if the cost has changed its size, or if the present units fail."""
+        """Scale anew if the cost or the state has changed its size, or if the units fail."""
         qp = self._problem(p)
         if self._cost_unit is None or self._cost_has_drifted(qp):
             self._rescale(qp)
         attempt = self._solve(qp)
-        if not attempt.solution and self._rescale(qp):
+        is_sound = attempt.solution and not self._fading.has_faded(qp, self.scaling, attempt.force)
+        if not is_sound and self._rescale(qp):
             attempt = self._solve(qp)
         if not attempt.solution and "infeasible" not in attempt.message and self._widen(qp):
             attempt = self._solve(qp)
+        self._fading.note(qp, self.scaling, attempt.force)
         return attempt
 
     def solve_again(self, p: Array) -> Attempt | None:
@@ -151,7 +151,7 @@ class QPRoute:
         """Returns whether the units changed."""
         if not (qp.is_finite() and is_convex(qp.H)):
             return False
-        units = scaling(qp, self._bounds, self._layout)
+        units = scaling(self._fading.review(qp), self._bounds, self._layout)
         # A state's unit follows its present value, which may be small by chance.
         of_states = np.append(self._layout.states, self._layout.dynamics(self._bounds))
         changed = not units.is_near(self._first.scaling, loosely=of_states)
