@@ -1,10 +1,12 @@
 PYTHON ?= python3
 FLOORS ?= .venv-floors
 BIN := .venv/bin
+# Many tests start a process, which should not have to compile the package again.
+TESTING := OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE=
 PARALLEL := --numprocesses 2 --dist loadfile --no-loadscope-reorder
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo live test floors interop docs bench
+.PHONY: demo live test lint pytest floors interop docs bench
 
 demo: .venv/has-package
 	$(BIN)/dmpc-koopman demo
@@ -13,16 +15,21 @@ live: .venv/has-opcua
 	$(BIN)/dmpc-koopman rehearse
 
 test: .venv/has-test
+	$(MAKE) --jobs 2 --no-print-directory lint pytest
+
+lint: .venv/has-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/mkdocs build --strict
-	OMP_NUM_THREADS=1 $(BIN)/pytest $(PARALLEL)
+
+pytest: .venv/has-test
+	$(TESTING) $(BIN)/pytest $(PARALLEL)
 
 # The tests with each dependency at its floor in setup.cfg, in an environment of their own.
 # On Linux that torch is a CUDA build of 5 GB, so `make floors FLOORS=folder` puts it elsewhere.
 floors: $(FLOORS)/has-floors
-	OMP_NUM_THREADS=1 $(FLOORS)/bin/pytest $(PARALLEL)
+	$(TESTING) $(FLOORS)/bin/pytest $(PARALLEL)
 
 # Against node-opcua and libmodbus. It needs npm and a C compiler.
 interop: .venv/has-test

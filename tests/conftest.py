@@ -19,6 +19,12 @@ def data():
     return Path(os.environ["DMPC_KOOPMAN_DATA"])
 
 
+@pytest.fixture
+def no_page(monkeypatch):
+    """Drawing the figures takes most of a small study's time."""
+    monkeypatch.setattr("dmpc_koopman.runner.write_report", lambda *_: None)
+
+
 @pytest.fixture(autouse=True)
 def _usual_logging():
     """Commands set the level for their whole process."""
@@ -34,3 +40,4 @@ def pytest_collection_modifyitems(items):
 def pytest_collection_finish():
     """Spare the garbage collector the million objects that torch and do-mpc import."""
     gc.freeze()
+    gc.set_threshold(20_000)

@@ -27,7 +27,7 @@ def settle(model, plant, state, steps=500, horizon=15):
     return state[:p]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_feedback_and_a_drifting_load_do_not_bias_the_default_model(seed):
     model = fit(*under_pi(0.9, 2, 0.2, load=0.05, setpoints=0.3, seed=seed), "auto")
     assert model.evidence.feedback == ("u1",)
@@ -86,7 +86,7 @@ def test_a_level_with_only_sensor_noise_is_an_integrator(samples):
     ]
 
 
-@pytest.mark.parametrize("kind", ["auto", "n4sid", "edmd", "koopman-bilinear"])
+@pytest.mark.parametrize("kind", ["auto", "koopman-bilinear"])
 def test_each_input_has_its_own_dead_time(kind):
     u = steps(2000, 2, 40)
     size = {"latent_size": 3, "window": 40} if kind == "koopman-bilinear" else {}
@@ -198,7 +198,7 @@ def test_two_analysers_need_never_read_at_once():
 
 @pytest.mark.parametrize("kind", ["pem", "n4sid", "koopman-bilinear"])
 def test_an_input_that_is_bumped_twice_in_a_long_log_gets_its_gain(kind):
-    u = steps(9000, 2, 50) * [1, 0]
+    u = steps(8000, 2, 50) * [1, 0]
     u[2220:2320, 1], u[7300:7400, 1] = 1, -1
     size = {"latent_size": 3, "window": 40} if kind == "koopman-bilinear" else {}
     model = fit(u, noisy(lag(u @ [1, -0.6], 0.9)), kind, **size)

@@ -66,12 +66,6 @@ def folder(tmp_path_factory):
     return folder
 
 
-@pytest.fixture
-def no_page(monkeypatch):
-    """Drawing the figures takes most of a small study's time."""
-    monkeypatch.setattr("dmpc_koopman.runner.write_report", lambda *_: None)
-
-
 def files(folder):
     return {path: path.read_bytes() for path in (folder / "out").rglob("*") if path.is_file()}
 
@@ -191,6 +185,7 @@ def test_an_upset_after_the_run_draws_a_warning(tmp_path):
         run(tmp_path, STUDY.replace("steps = 90", "steps = 30").replace("repeats = 2", ""))
 
 
+@pytest.mark.usefixtures("no_page")
 def test_the_answer_tells_of_earnings_and_of_a_broken_hard_limit(tmp_path):
     text = STUDY.replace("max = 90", "max = 45, price = -1").replace("repeats = 2", "")
     text = text.replace('signal = "power", size = -6', f'signal = "{T}", size = 3')
