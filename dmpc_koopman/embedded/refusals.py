@@ -54,11 +54,7 @@ def _extreme_inputs(model: Model, study: Problem) -> Array:
     usual = model.input_scaler.mean
     if model.N is None:
         return usual[None]
-    box = (
-        np.array([usual] * 2)
-        if model.input_box is None
-        else model.input_scaler.restore(model.input_box)
-    )
+    box = usual if model.input_box is None else model.input_scaler.restore(model.input_box)
     limits = np.transpose(
         [study.inputs[n].widest if n in study.inputs else (-np.inf, np.inf) for n in model.inputs]
     )

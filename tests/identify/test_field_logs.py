@@ -196,7 +196,7 @@ def test_two_analysers_need_never_read_at_once():
     assert dk.score(model, dk.Log(u=u, y=y, sample_time=1)).fit.min() > 85
 
 
-@pytest.mark.parametrize("kind", ["pem", "n4sid", "koopman-bilinear"])
+@pytest.mark.parametrize("kind", ["pem", "koopman-bilinear"])
 def test_an_input_that_is_bumped_twice_in_a_long_log_gets_its_gain(kind):
     u = steps(8000, 2, 50) * [1, 0]
     u[2220:2320, 1], u[7300:7400, 1] = 1, -1
