@@ -8,9 +8,9 @@ from typing import Any
 from dmpc_koopman._common import whole_ratio
 from dmpc_koopman._parallel import Workers
 from dmpc_koopman.data.log import Log
-from dmpc_koopman.identify.dataset import as_logs
 from dmpc_koopman.identify.knowledge import check_known
 from dmpc_koopman.identify.options import check_options, positive_number, whole_number
+from dmpc_koopman.identify.preparation.dataset import as_logs
 from dmpc_koopman.identify.progress import Report, reporting
 from dmpc_koopman.models.evidence import ModelWarning
 from dmpc_koopman.models.model import Model

@@ -7,7 +7,7 @@ from numbers import Real
 from typing import Any
 
 from dmpc_koopman._common import suggestion
-from dmpc_koopman.identify.dataset import Dataset
+from dmpc_koopman.identify.preparation.dataset import Dataset
 
 Range = tuple[float, float]
 

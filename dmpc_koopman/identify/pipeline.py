@@ -10,17 +10,17 @@ from threadpoolctl import threadpool_limits
 from dmpc_koopman._common import plain
 from dmpc_koopman._parallel import Workers
 from dmpc_koopman.data.log import Log
-from dmpc_koopman.identify.dataset import Dataset
-from dmpc_koopman.identify.dead_time import undelayed
-from dmpc_koopman.identify.floor import with_floor
-from dmpc_koopman.identify.grading import graded
+from dmpc_koopman.identify.evidence.grading import graded
 from dmpc_koopman.identify.kinds import fit
 from dmpc_koopman.identify.kinds.pem import fit_box_jenkins
 from dmpc_koopman.identify.knowledge import Known, check_against
+from dmpc_koopman.identify.nonnegative import with_floor
 from dmpc_koopman.identify.options import Options
+from dmpc_koopman.identify.preparation.dataset import Dataset
+from dmpc_koopman.identify.preparation.dead_time import undelayed
 from dmpc_koopman.identify.progress import Report, part_of
 from dmpc_koopman.identify.scoring import window_error, window_length
-from dmpc_koopman.identify.selection import select
+from dmpc_koopman.identify.selection.auto import select
 from dmpc_koopman.identify.window_encoder import with_window_encoder
 from dmpc_koopman.models.analysis import minimal
 from dmpc_koopman.models.model import Model

@@ -8,7 +8,7 @@ import numpy as np
 from dmpc_koopman._common import Array, frozen
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.data.rates import bridged, own_readings
-from dmpc_koopman.identify.dataset import as_logs, stretches
+from dmpc_koopman.identify.preparation.dataset import as_logs, stretches
 from dmpc_koopman.models.model import Model
 
 _WINDOW, _MOST_WINDOWS = 160, 60

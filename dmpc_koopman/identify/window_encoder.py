@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.identify.dataset import Dataset, Windows
-from dmpc_koopman.identify.validation import rollout
+from dmpc_koopman.identify.preparation.dataset import Dataset, Windows
+from dmpc_koopman.identify.selection.validation import rollout
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.network import NetworkBuilder
 

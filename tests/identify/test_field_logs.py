@@ -9,7 +9,7 @@ from field_logs import causes, fit, lag, noisy, simulated, steps, under_pi
 from scipy.signal import lfilter
 
 import dmpc_koopman as dk
-from dmpc_koopman.identify.validation import Windows, errors_of
+from dmpc_koopman.identify.selection.validation import Windows, errors_of
 
 K = np.arange(150)
 

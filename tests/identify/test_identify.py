@@ -11,10 +11,10 @@ from sippy_unipi.OLSims_methods import OLSims
 
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.identify import identify
-from dmpc_koopman.identify.dataset import Dataset
 from dmpc_koopman.identify.kinds.koopman.modules import Mlp, rollout, to_array, to_tensor
+from dmpc_koopman.identify.preparation.dataset import Dataset
 from dmpc_koopman.identify.scoring import free_run, score
-from dmpc_koopman.identify.validation import folds
+from dmpc_koopman.identify.selection.validation import folds
 from dmpc_koopman.models.analysis import analyse
 
 A = np.array([[0.9, 0.0], [0.2, 0.7]])

@@ -6,7 +6,7 @@ from field_logs import causes, fit, lag, noisy, simulated, steps
 from scipy.signal import lfilter
 
 import dmpc_koopman as dk
-from dmpc_koopman.identify import selection
+from dmpc_koopman.identify.selection import auto as selection
 
 U = steps(800, 2, 25)
 Y = noisy(lag(U @ [1, 0.3], 0.9, 4))

@@ -11,7 +11,7 @@ from dmpc_koopman.control.offset_free import OffsetFreeModel
 from dmpc_koopman.control.problem import EstimatorSettings, Problem
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.data.rates import bridged, own_readings
-from dmpc_koopman.identify.dataset import as_logs, stretches
+from dmpc_koopman.identify.preparation.dataset import as_logs, stretches
 from dmpc_koopman.identify.scoring import Score
 from dmpc_koopman.models.model import Model
 

@@ -7,10 +7,10 @@ from dataclasses import asdict
 from importlib import import_module
 
 from dmpc_koopman._common import plain
-from dmpc_koopman.identify.dataset import Dataset
 from dmpc_koopman.identify.options import Options
+from dmpc_koopman.identify.preparation.dataset import Dataset
 from dmpc_koopman.identify.progress import Report
-from dmpc_koopman.identify.validation import Fit
+from dmpc_koopman.identify.selection.validation import Fit
 from dmpc_koopman.models.analysis import minimal
 
 # A module of this folder, whose function fit_<module> takes (data, options, seed, report).

@@ -9,10 +9,10 @@ from itertools import combinations_with_replacement, product
 import numpy as np
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.identify.dataset import Dataset
 from dmpc_koopman.identify.options import MAX_LATENT_SIZE, EdmdOptions
+from dmpc_koopman.identify.preparation.dataset import Dataset
 from dmpc_koopman.identify.progress import Report
-from dmpc_koopman.identify.validation import UNUSABLE, Fit, folds, simplest_good, validate
+from dmpc_koopman.identify.selection.validation import UNUSABLE, Fit, folds, simplest_good, validate
 from dmpc_koopman.models.analysis import stabilised
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.network import Network, NetworkBuilder

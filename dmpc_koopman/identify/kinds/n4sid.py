@@ -13,11 +13,18 @@ from scipy.linalg import lstsq
 from sippy_unipi.functionsetSIM import Z_dot_PIort, ordinate_sequence
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.identify.coverage import Rows
-from dmpc_koopman.identify.dataset import Dataset, Windows
 from dmpc_koopman.identify.options import N4sidOptions
+from dmpc_koopman.identify.preparation.coverage import Rows
+from dmpc_koopman.identify.preparation.dataset import Dataset, Windows
 from dmpc_koopman.identify.progress import Report
-from dmpc_koopman.identify.validation import UNUSABLE, Errors, Fit, folds, simplest_good, validate
+from dmpc_koopman.identify.selection.validation import (
+    UNUSABLE,
+    Errors,
+    Fit,
+    folds,
+    simplest_good,
+    validate,
+)
 from dmpc_koopman.models.analysis import stabilised
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.network import Network

@@ -12,11 +12,19 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.identify.dataset import Dataset
 from dmpc_koopman.identify.kinds.bilinear.training import Member, Parts
 from dmpc_koopman.identify.options import BilinearOptions
+from dmpc_koopman.identify.preparation.dataset import Dataset
 from dmpc_koopman.identify.progress import Report
-from dmpc_koopman.identify.validation import FOLDS, UNUSABLE, Errors, Fit, errors_of, folds, rollout
+from dmpc_koopman.identify.selection.validation import (
+    FOLDS,
+    UNUSABLE,
+    Errors,
+    Fit,
+    errors_of,
+    folds,
+    rollout,
+)
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.network import Network, NetworkBuilder
 

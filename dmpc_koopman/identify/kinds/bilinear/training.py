@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.identify.dataset import Dataset, Windows
 from dmpc_koopman.identify.kinds.bilinear.loads import best_gains, less_loads
 from dmpc_koopman.identify.kinds.bilinear.stability import Barrier
 from dmpc_koopman.identify.options import BilinearOptions
+from dmpc_koopman.identify.preparation.dataset import Dataset, Windows
 
 _BARRIER_WEIGHT = 3.0  # relative to the ridge
 

@@ -11,13 +11,13 @@ import torch
 from numpy.random import Generator
 from torch import Tensor
 
-from dmpc_koopman.identify.dataset import Dataset, Windows
 from dmpc_koopman.identify.kinds.koopman.baseline import Baseline
 from dmpc_koopman.identify.kinds.koopman.modules import Koopman, rollout, to_array, to_tensor
 from dmpc_koopman.identify.kinds.koopman.sampling import start_probabilities
 from dmpc_koopman.identify.options import KoopmanOptions, NonlinearKoopmanOptions
+from dmpc_koopman.identify.preparation.dataset import Dataset, Windows
 from dmpc_koopman.identify.progress import Report
-from dmpc_koopman.identify.validation import Fit, errors_of, folds, validate
+from dmpc_koopman.identify.selection.validation import Fit, errors_of, folds, validate
 from dmpc_koopman.models.model import Model
 
 _CHECK_EVERY = 25  # steps between validations

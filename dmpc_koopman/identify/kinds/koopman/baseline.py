@@ -5,10 +5,10 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.identify.dataset import Dataset, Windows
 from dmpc_koopman.identify.kinds.n4sid import fit_n4sid
 from dmpc_koopman.identify.options import KoopmanOptions, N4sidOptions, Options
-from dmpc_koopman.identify.validation import Errors, Fold, errors_of, rollout, validate
+from dmpc_koopman.identify.preparation.dataset import Dataset, Windows
+from dmpc_koopman.identify.selection.validation import Errors, Fold, errors_of, rollout, validate
 from dmpc_koopman.models.model import Model
 
 _LONG_RUN = 2000

@@ -3,8 +3,8 @@
 import numpy as np
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.identify.coverage import move_shares
-from dmpc_koopman.identify.dataset import Dataset
+from dmpc_koopman.identify.preparation.coverage import move_shares
+from dmpc_koopman.identify.preparation.dataset import Dataset
 
 _RARE = 0.15  # an input is rare if its moves lie in a smaller share of the windows
 

@@ -14,9 +14,6 @@ from threadpoolctl import threadpool_limits
 
 from dmpc_koopman._common import Array
 from dmpc_koopman._parallel import Workers, run_all
-from dmpc_koopman.identify.coverage import Rows
-from dmpc_koopman.identify.dataset import Dataset
-from dmpc_koopman.identify.excitation import same_sample_effects, under_feedback
 from dmpc_koopman.identify.kinds.pem.least_squares import NO_NOISE
 from dmpc_koopman.identify.kinds.pem.linearity import nonlinearity
 from dmpc_koopman.identify.kinds.pem.output import Fitter, Limits, OutputModel
@@ -25,8 +22,11 @@ from dmpc_koopman.identify.kinds.pem.realisation import realised
 from dmpc_koopman.identify.kinds.pem.search import criterion, improved
 from dmpc_koopman.identify.kinds.pem.signals import Readings
 from dmpc_koopman.identify.knowledge import Known
+from dmpc_koopman.identify.preparation.coverage import Rows
+from dmpc_koopman.identify.preparation.dataset import Dataset
+from dmpc_koopman.identify.preparation.excitation import same_sample_effects, under_feedback
 from dmpc_koopman.identify.progress import Report
-from dmpc_koopman.identify.validation import Errors, folds, validate
+from dmpc_koopman.identify.selection.validation import Errors, folds, validate
 from dmpc_koopman.models.model import Model
 
 _WORTH_PROCESSES = 300_000  # samples times pairs

@@ -11,10 +11,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.identify.dataset import Dataset
-from dmpc_koopman.identify.dead_time import Tap, registers
 from dmpc_koopman.identify.kinds.pem.output import OutputModel
 from dmpc_koopman.identify.kinds.pem.signals import Timeline
+from dmpc_koopman.identify.preparation.dataset import Dataset
+from dmpc_koopman.identify.preparation.dead_time import Tap, registers
 from dmpc_koopman.models.analysis import gramian_root
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.network import Network

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.identify.coverage import move_shares
-from dmpc_koopman.identify.dataset import Dataset, Windows
+from dmpc_koopman.identify.preparation.coverage import move_shares
+from dmpc_koopman.identify.preparation.dataset import Dataset, Windows
 from dmpc_koopman.models.model import Model
 
 FOLDS = 3

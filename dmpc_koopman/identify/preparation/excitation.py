@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy.signal import lfilter
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.identify.dataset import Dataset
+from dmpc_koopman.identify.preparation.dataset import Dataset
 
 _SURE = 5.5  # standard deviations of a correlation, of which some thousands may be tried
 _BUSY = 0.2  # the share of samples in which an input moves

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from dmpc_koopman._common import Array
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.data.rates import bridged, clipped, own_readings, reading_period, stuck
-from dmpc_koopman.identify.coverage import Rows, covering, evenly
+from dmpc_koopman.identify.preparation.coverage import Rows, covering, evenly
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.scaler import Scaler
 

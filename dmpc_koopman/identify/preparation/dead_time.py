@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.identify.dataset import Dataset
+from dmpc_koopman.identify.preparation.dataset import Dataset
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.network import Network
 

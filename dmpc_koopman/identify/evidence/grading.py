@@ -9,8 +9,8 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.identify.bands import Bands, linear_bands, stretched
-from dmpc_koopman.identify.findings import (
+from dmpc_koopman.identify.evidence.bands import Bands, linear_bands, stretched
+from dmpc_koopman.identify.evidence.findings import (
     about_knowledge,
     about_logs,
     about_model,

@@ -9,16 +9,16 @@ import numpy as np
 
 from dmpc_koopman._common import Array, plain
 from dmpc_koopman._parallel import Workers, run_all
-from dmpc_koopman.identify.dataset import Dataset
-from dmpc_koopman.identify.dead_time import undelayed
-from dmpc_koopman.identify.findings import honours
+from dmpc_koopman.identify.evidence.findings import honours
 from dmpc_koopman.identify.kinds import fit
 from dmpc_koopman.identify.kinds.bilinear import MAX_WEIGHTS, member_weights
 from dmpc_koopman.identify.kinds.pem import BoxJenkins
 from dmpc_koopman.identify.knowledge import Known
 from dmpc_koopman.identify.options import BilinearOptions, Options, check_options
+from dmpc_koopman.identify.preparation.dataset import Dataset
+from dmpc_koopman.identify.preparation.dead_time import undelayed
 from dmpc_koopman.identify.progress import Report
-from dmpc_koopman.identify.validation import Fit
+from dmpc_koopman.identify.selection.validation import Fit
 from dmpc_koopman.models.model import Model
 
 _FEWEST_SAMPLES = 120  # below this, validation cannot tell one kind from another

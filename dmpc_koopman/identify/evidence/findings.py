@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmpc_koopman.data.rates import clipped
-from dmpc_koopman.identify.dataset import Dataset
-from dmpc_koopman.identify.excitation import clearly_moved, collinear, only_replies
 from dmpc_koopman.identify.kinds.pem import BoxJenkins
 from dmpc_koopman.identify.knowledge import Known
+from dmpc_koopman.identify.preparation.dataset import Dataset
+from dmpc_koopman.identify.preparation.excitation import clearly_moved, collinear, only_replies
 from dmpc_koopman.models.evidence import Finding
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.responses import local_transients, pair_figures

@@ -1,0 +1,1 @@
+"""What the logs show of each effect: confidence bands, grades and findings."""
