@@ -42,11 +42,22 @@ def as_samples(values: ArrayLike, names: Sequence[str], argument: str) -> Array:
     if samples.ndim == 1 and len(names) == 1:
         samples = samples[:, None]
     if samples.ndim != 2 or samples.shape[1] != len(names):
+        columns = (
+            f"one column each for {', '.join(names)}" if names else "there are no such signals"
+        )
         raise ValueError(
-            f"{argument} has shape {samples.shape}, but needs (samples, {len(names)}): "
-            f"one column each for {', '.join(names)}"
+            f"{argument} has shape {samples.shape}, but needs (samples, {len(names)}): {columns}"
         )
     return samples
+
+
+def signal_list(role: str, names: Sequence[str]) -> str:
+    """The signals of one role, for a summary or a message.
+
+    >>> signal_list("inputs", ["Q", "F"]), signal_list("inputs", [])
+    ('inputs Q, F', 'no inputs')
+    """
+    return f"{role} {', '.join(names)}" if names else f"no {role}"
 
 
 def whole_ratio(coarse: float, fine: float) -> int | None:

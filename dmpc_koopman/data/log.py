@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from dmpc_koopman._common import Array, as_samples, frozen, whole_ratio
+from dmpc_koopman._common import Array, as_samples, frozen, signal_list, whole_ratio
 
 
 class LogWarning(UserWarning):
@@ -31,7 +31,8 @@ class Log:
     ``log[:600]`` is again a ``Log``.
 
     Attributes:
-        u: The inputs, as (samples, inputs). Each row holds for one sample time.
+        u: The inputs, as (samples, inputs). Each row holds for one sample time. Leave it out
+            for a system without inputs, and it gets the shape (samples, 0).
         y: The outputs, as (samples, outputs).
         sample_time: The seconds between two rows.
         inputs: The names of the inputs; by default u1, u2, ...
@@ -44,9 +45,11 @@ class Log:
         >>> log = Log(u=[0, 1, 1, 1], y=[20, 20, 21, 22], sample_time=1, outputs=["T"])
         >>> log.resample(2)
         Log(2 samples at 2 s; inputs u1; outputs T)
+        >>> Log(y=[8, 4, 2, 1], sample_time=1)
+        Log(4 samples at 1 s; no inputs; outputs y1)
     """
 
-    u: Array
+    u: Array = None  # type: ignore[assignment]  # always an array once the log is built
     y: Array
     sample_time: float
     inputs: Sequence[str] = ()
@@ -56,6 +59,10 @@ class Log:
     start: datetime | None = None
 
     def __post_init__(self) -> None:
+        if self.u is None:
+            if len(self.inputs):
+                raise ValueError(f"inputs is {self.inputs!r}, but u is missing; give both or none")
+            object.__setattr__(self, "u", np.empty((len(np.atleast_1d(self.y)), 0)))
         for signals, role in (("u", "inputs"), ("y", "outputs")):
             values = np.asarray(getattr(self, signals), dtype=float)
             names = getattr(self, role)
@@ -93,7 +100,7 @@ class Log:
     def __repr__(self) -> str:
         return (
             f"Log({len(self)} samples at {self.sample_time:g} s; "
-            f"inputs {', '.join(self.inputs)}; outputs {', '.join(self.outputs)})"
+            f"{signal_list('inputs', self.inputs)}; {signal_list('outputs', self.outputs)})"
         )
 
     def select(self, inputs: Sequence[str], outputs: Sequence[str]) -> "Log":
@@ -103,9 +110,10 @@ class Log:
             ("outputs", self.outputs, outputs),
         ):
             if set(has) != set(needs):
+                found = f"the {role} {', '.join(has)}" if has else f"no {role}"
                 raise ValueError(
-                    f"{self.name or 'a log'} has the {role} {', '.join(has)}, but needs "
-                    f"{', '.join(needs)}; read every log with the same signals"
+                    f"{self.name or 'a log'} has {found}, but needs "
+                    f"{', '.join(needs) or 'none'}; read every log with the same signals"
                 )
         if (list(inputs), list(outputs)) == (self.inputs, self.outputs):
             return self

@@ -39,7 +39,7 @@ def read_log(
 
     Args:
         source: A file, a pandas frame, or several ``.mat`` files with one signal each.
-        inputs: The columns of the manipulated inputs.
+        inputs: The columns of the manipulated inputs, or ``[]`` for a system without any.
         outputs: The columns of the outputs.
         disturbances: The columns of measured disturbances, which follow the inputs in
             ``Log.inputs``.
@@ -54,14 +54,15 @@ def read_log(
     settings = read_options(options)
     inputs, outputs = [*as_names(inputs), *as_names(disturbances)], as_names(outputs)
     with naming(source) as name:
-        if not inputs or not outputs:
-            raise ValueError("name at least one input and one output")
+        if not outputs:
+            raise ValueError("name at least one output")
         recording = record(source, settings, [*inputs, *outputs])
         _require_time(recording)
         inputs, outputs = recording.whole(inputs), recording.whole(outputs)
         units = {key: signal.unit for key, signal in recording.signals.items() if signal.unit}
         grid = on_grid(recording, inputs, settings)
-    u, y = (np.column_stack([grid.values.pop(key) for key in keys]) for keys in (inputs, outputs))
+    y = np.column_stack([grid.values.pop(key) for key in outputs])
+    u = np.column_stack([np.empty((len(y), 0)), *(grid.values.pop(key) for key in inputs)])
     _warn(name, recording.notes)
     return Log(
         u=u,

@@ -22,7 +22,7 @@ from dmpc_koopman.models.scaler import Scaler
 
 def build_model(
     A: Any,
-    B: Any,
+    B: Any = None,
     *,
     sample_time: float,
     C: Any = None,
@@ -39,6 +39,7 @@ def build_model(
         z₀ = encoder(y₀)        z⁺ = A z + B u        y = C z  or  y = decoder(z)
 
     A, B and C are matrices, or affine torch modules such as ``nn.Linear``, whose biases are kept.
+    Leave out B for a system without inputs.
 
     Args:
         sample_time: The model's step in seconds.
@@ -56,10 +57,15 @@ def build_model(
     if (C is None) == (decoder is None):
         raise ValueError("give either C or a decoder")
     inputs, outputs = list(inputs), list(outputs)
+    if B is None:
+        if inputs or input_scaler is not None:
+            raise ValueError("a model without B has no inputs; drop inputs and input_scaler")
+        B = np.empty((_state_count(A, C if decoder is None else decoder), 0))
     B, input_bias = _affine(B, "B", len(inputs) or _width(B) or len(_columns(input_scaler)))
     A, state_bias = _affine(A, "A", _width(A) or len(B))
     if A.shape != (len(B), len(B)):
-        raise ValueError(f"A has shape {A.shape}, but the {len(B)} rows of B need a square one")
+        states = f"the {len(B)} rows of B" if B.size else f"{len(B)} states"
+        raise ValueError(f"A has shape {A.shape}, but {states} need a square one")
     readout = _network(C if decoder is None else decoder, len(A))
     if readout.input_size != len(A):
         raise ValueError(f"C has {readout.input_size} columns, but A has {len(A)} states")
@@ -211,6 +217,14 @@ def _width(part: Any) -> int:
     """The input size of a module's first linear layer, or 0 if it has none."""
     sizes = (getattr(layer, "in_features", 0) for layer in getattr(part, "modules", list)())
     return next(filter(None, sizes), 0)
+
+
+def _state_count(A: Any, readout: Any) -> int:
+    """The number of states of a model without B, from A or else from what reads the states."""
+    for part in (A, readout):
+        if count := _width(part) if callable(part) else _matrix(part).shape[1]:
+            return count
+    raise ValueError("the size of the module A is unclear; give its matrix")
 
 
 def _affine(part: Any, name: str, input_size: int) -> tuple[Array, Array]:

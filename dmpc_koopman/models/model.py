@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dmpc_koopman._common import Array, PathLike, as_samples, as_vector, frozen, whole_ratio
+from dmpc_koopman._common import (
+    Array,
+    PathLike,
+    as_samples,
+    as_vector,
+    frozen,
+    signal_list,
+    whole_ratio,
+)
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.models.evidence import Evidence
 from dmpc_koopman.models.network import Network
@@ -28,7 +36,8 @@ class Model:
     Attributes:
         kind: The kind of model, such as "n4sid".
         sample_time: The model's step in seconds.
-        inputs: The names of the inputs, including measured disturbances.
+        inputs: The names of the inputs, including measured disturbances. A model without any
+            can be simulated, analysed and exported, but not controlled.
         outputs: The names of the outputs.
         units: The unit of each signal that has one, by name.
         reading_intervals: The seconds between the readings of each slow output.
@@ -91,6 +100,8 @@ class Model:
                     f"{name} has shape {shape}, but {n} states, {m} inputs and {p} outputs "
                     f"need {needed}"
                 )
+        if not self.inputs:  # the sum over the inputs is empty, so the dynamics are linear
+            object.__setattr__(self, "N", None)
 
     @property
     def latent_size(self) -> int:
@@ -110,7 +121,7 @@ class Model:
     def __repr__(self) -> str:
         return (
             f"Model({self.kind}, {self.latent_size} states at {self.sample_time:g} s; "
-            f"inputs {', '.join(self.inputs)}; outputs {', '.join(self.outputs)})"
+            f"{signal_list('inputs', self.inputs)}; {signal_list('outputs', self.outputs)})"
         )
 
     def encode(self, y0: ArrayLike, past: Log | None = None) -> Array:
@@ -184,8 +195,13 @@ class Model:
     def simulate(self, u: ArrayLike, y0: ArrayLike, past: Log | None = None) -> Array:
         """Run freely from the measurement ``y0``. Row k is the output before ``u[k]`` acts.
 
-        ``past`` is the log that ends just before ``y0``. It gives a better initial state.
+        ``past`` is the log that ends just before ``y0``. It gives a better initial state. For a
+        model without inputs, ``u`` may be the number of samples, as in ``simulate(100, y0)``.
         """
+        if not self.inputs and np.ndim(u) == 0:
+            if not isinstance(u, int | np.integer) or u < 0:
+                raise ValueError(f"the model has no inputs, so u is a number of samples, not {u!r}")
+            u = np.empty((u, 0))
         u = as_samples(u, self.inputs, "u")
         if not np.isfinite(u).all():
             row = np.flatnonzero(~np.isfinite(u).all(axis=1))[0]
@@ -239,6 +255,15 @@ class Model:
 def load_model(path: PathLike) -> Model:
     """Open a file that ``Model.save`` wrote. Loading never runs code from the file."""
     return read_model(path, Model)
+
+
+def require_inputs(model: Model, purpose: str) -> None:
+    """Refuse a model without inputs for a purpose that needs some, such as "a controller"."""
+    if not model.inputs:
+        raise ValueError(
+            f"the model has no inputs, and {purpose} needs at least one; "
+            "identify it from a log with inputs"
+        )
 
 
 def _sizes(network: Network | None) -> tuple[int, int] | None:
