@@ -36,7 +36,7 @@ ARRAYS = (
 
 
 class ModelWarning(UserWarning):
-    """The logs do not establish some effect, or the model does not honour a stated fact."""
+    """The logs leave an effect open, or the model breaks a stated fact or lacks a Koopman mode."""
 
 
 class Finding(NamedTuple):

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import dmpc_koopman as dk
+from dmpc_koopman.models.analysis import minimal
 from dmpc_koopman.models.network import Network
 
 Y = np.column_stack([np.arange(7.0), np.ones(7)])
@@ -68,3 +69,15 @@ def test_an_empty_bilinear_term_is_no_term(model):
 def test_mistakes_are_named(model, call, message):
     with pytest.raises(ValueError, match=message):
         call(model)
+
+
+def test_the_analysis_counts_what_the_initial_states_excite(model):
+    found = dk.analyse(model)
+    assert (found.controllable, found.observable, found.minimal_size) == (False, True, 2)
+    assert min(found.hankel_singular_values) > 0
+    assert minimal(model) is model
+    one_mode = replace(model, encoder=Network.affine([[1], [0]]), window_encoder=None)
+    assert minimal(one_mode).latent_size == 1
+    np.testing.assert_allclose(minimal(one_mode).simulate(9, 2), one_mode.simulate(9, 2))
+    still = replace(one_mode, encoder=Network.affine([[0], [0]]))
+    assert minimal(still) is still
