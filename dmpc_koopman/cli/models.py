@@ -1,5 +1,6 @@
 """Commands that make, judge and export models."""
 
+import math
 import re
 from dataclasses import asdict
 from pathlib import Path
@@ -13,6 +14,7 @@ from dmpc_koopman.cli.known import known_tables
 from dmpc_koopman.identify.options import check_options
 
 _HORIZON = 60
+_SLOWEST = 4  # modes to print
 
 _Logs = Annotated[list[Path], typer.Argument(help="One or more logs of the same signals.")]
 ModelFile = Annotated[Path, typer.Argument(help="A model file (.npz).")]
@@ -20,8 +22,8 @@ ModelFile = Annotated[Path, typer.Argument(help="A model file (.npz).")]
 
 def identify(
     logs: _Logs,
-    inputs: shared.Inputs,
     outputs: shared.Outputs,
+    inputs: shared.Inputs = None,
     disturbances: shared.Disturbances = None,
     kind: Annotated[
         str,
@@ -54,16 +56,21 @@ def identify(
     workers: shared.Workers = None,
     json: shared.Json = False,
 ) -> None:
-    """Fit a model to logs, save it, and show how far each effect is known."""
+    """Fit a model to logs, save it, and show how far each effect is known.
+
+    Leave out --inputs for a system that has none.
+    """
     from dmpc_koopman.report.response_figure import check_picture_format, save_response_figures
     from dmpc_koopman.study.effects import Effects
     from dmpc_koopman.study.findings import without_model_warnings
 
     shared.refuse_to_overwrite(out, logs)
+    driving = [*shared.names(inputs), *shared.names(disturbances)]
     if plot:
+        if not driving:
+            raise ValueError("--plot draws step responses, which need --inputs")
         check_picture_format(plot)
         shared.refuse_to_overwrite(plot, [*logs, out])
-    driving = [*shared.names(inputs), *shared.names(disturbances)]
     with shared.reading():
         train = [
             dk.read_log(path, driving, shared.names(outputs), **shared.pairs(read)) for path in logs
@@ -81,44 +88,49 @@ def identify(
             **options,
         )
     model.save(out)
-    effects = Effects.of(model)
-    plots = [str(path) for path in save_response_figures(effects, plot)] if plot else []
+    effects = Effects.of(model) if model.inputs else None
+    plots = list(map(str, save_response_figures(effects, plot))) if effects and plot else []
     if json:
-        shared.print_json({"file": str(out), **_facts(effects, train), "plots": plots})
+        shared.print_json({"file": str(out), **_facts(model, effects, train), "plots": plots})
         return
     print(f"Saved {model!r} as {out}.")
-    _describe(effects, train)
+    _describe(model, effects, train)
     if plots:
         print(f"The step responses are in {plots[0]}{f' to {plots[-1]}' * (len(plots) > 1)}")
 
 
-def _facts(effects: Any, train: list[Any]) -> dict[str, Any]:
+def _facts(model: Any, effects: Any, train: list[Any]) -> dict[str, Any]:
+    """``effects`` is None for a model without inputs."""
     from dmpc_koopman.study.accuracy import free_score
 
-    model, ahead = effects.model, None
-    if effects.runaways:
+    analysis, ahead = dk.analyse(model), None
+    findings = effects.usual.findings if effects else ()
+    if effects and effects.runaways:
         steps, found = _ahead(model, train)
         ahead = {"steps": steps, **asdict(found)}
     return {
         "kind": model.kind,
         "latent_size": model.latent_size,
-        "analysis": asdict(dk.analyse(model)),
+        "analysis": asdict(analysis),
+        "time_constants": analysis.time_constants,
+        "frequencies": analysis.frequencies,
         "training_score": asdict(free_score(model, train)),
         "training_score_ahead": ahead,
         "info": model.info,
-        **effects.summary(),
-        "findings": [finding._asdict() for finding in effects.usual.findings],
+        **(effects.summary() if effects else {"pairs": [], "operating_points": {}}),
+        "findings": [finding._asdict() for finding in findings],
     }
 
 
-def _describe(effects: Any, train: list[Any]) -> None:
+def _describe(model: Any, effects: Any, train: list[Any]) -> None:
     from dmpc_koopman.report.response_table import pair_notes, pair_rows
     from dmpc_koopman.study.accuracy import free_score
 
-    model, analysis = effects.model, dk.analyse(effects.model)
+    analysis = dk.analyse(model)
     facts = {name: getattr(analysis, name) for name in ("stable", "controllable", "observable")}
     print("It is", ", ".join(name if fact else f"not {name}" for name, fact in facts.items()) + ".")
-    if effects.runaways:
+    print(f"Slowest time constants: {_slowest_modes(analysis)}.")
+    if effects and effects.runaways:
         steps, fit = _ahead(model, train)
         print("A free run of an integrating or unstable model drifts off, however good it is.")
         print(f"Predicting its own training data {steps} steps ahead of a Kalman filter:")
@@ -126,9 +138,23 @@ def _describe(effects: Any, train: list[Any]) -> None:
         fit = free_score(model, train)
         print("Running freely through its own training data:")
     shared.print_table(["Output", "MAE", "RMSE", "Fit, %"], _rows(fit))
+    if effects is None:
+        return
     print("Step responses:", *shared.aligned(pair_rows(effects)), *pair_notes(effects), sep="\n")
     for finding in effects.usual.findings:
         print(f"Warning: {finding.text}.")
+
+
+def _slowest_modes(analysis: Any) -> str:
+    """A conjugate pair is named once, with its period."""
+    upper = analysis.eigenvalues.imag >= 0
+    modes = zip(analysis.time_constants[upper], analysis.frequencies[upper], strict=True)
+    texts = []
+    for seconds, hertz in list(modes)[:_SLOWEST]:
+        notes = ["growing"] * bool(seconds < 0) + ([f"period {1 / hertz:.4g} s"] if hertz else [])
+        text = "infinite" if math.isinf(seconds) else f"{abs(seconds):.4g} s"
+        texts.append(f"{text} ({', '.join(notes)})" if notes else text)
+    return ", ".join(texts)
 
 
 def _ahead(model: Any, logs: list[Any]) -> tuple[int, Any]:
@@ -155,9 +181,13 @@ def score(
         test = [
             dk.read_log(path, loaded.inputs, loaded.outputs, **shared.pairs(read)) for path in logs
         ]
-    free, ahead = free_score(loaded, test), dk.score_horizon(loaded, test, horizon)
+    free = free_score(loaded, test)
+    ahead = dk.score_horizon(loaded, test, horizon) if loaded.inputs else None
     if json:
-        shared.print_json({"free_run": asdict(free), "horizon": asdict(ahead)})
+        shared.print_json({"free_run": asdict(free), "horizon": asdict(ahead) if ahead else None})
+        return
+    if ahead is None:
+        shared.print_table(["Output", "MAE", "RMSE", "Fit, %"], _rows(free))
         return
     header = ["Output", "MAE", "RMSE", "Fit, %", "RMSE 1 step ahead", f"RMSE {horizon} steps ahead"]
     rows = zip(_rows(free), ahead.rmse[0], ahead.rmse[-1], strict=True)

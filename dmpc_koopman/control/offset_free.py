@@ -13,7 +13,7 @@ from dmpc_koopman.control.prediction import Linearisation, PredictionModel
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.export import symbolic
 from dmpc_koopman.models.analysis import resting_state
-from dmpc_koopman.models.model import Model
+from dmpc_koopman.models.model import Model, require_inputs
 from dmpc_koopman.models.modes import dead_steps, delayed_inputs
 
 
@@ -32,6 +32,7 @@ class OffsetFreeModel(PredictionModel):
     """
 
     def __init__(self, model: Model, study: Problem) -> None:
+        require_inputs(model.inputs, "a controller")
         _check_names(model, study)
         self.identified = model = model.resample(study.control.sample_time)
         n, p = model.latent_size, len(model.outputs)

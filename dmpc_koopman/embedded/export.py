@@ -22,7 +22,7 @@ from dmpc_koopman.embedded.refusals import refuse_too_large, refuse_unsupported
 from dmpc_koopman.embedded.statement import Statement
 from dmpc_koopman.embedded.tables import Tables
 from dmpc_koopman.export.c_code import check_name, in_comment
-from dmpc_koopman.models.model import Model
+from dmpc_koopman.models.model import Model, require_inputs
 
 _SOURCES = Path(__file__).parent / "c"
 
@@ -48,6 +48,7 @@ def export_controller(
     check_name(name)
     if name.lower().startswith(("daqp", "casadi")):
         raise ValueError(f"the name {name!r} would clash with a library's own; choose another")
+    require_inputs(model.inputs, "a controller")
     refuse_unsupported(model, study)
     augmented = OffsetFreeModel(model, study)
     problem, inputs = guarded(study, augmented), [n for n in model.inputs if n in study.inputs]

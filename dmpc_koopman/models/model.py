@@ -257,9 +257,9 @@ def load_model(path: PathLike) -> Model:
     return read_model(path, Model)
 
 
-def require_inputs(model: Model, purpose: str) -> None:
+def require_inputs(inputs: Sequence[str], purpose: str) -> None:
     """Refuse a model without inputs for a purpose that needs some, such as "a controller"."""
-    if not model.inputs:
+    if not inputs:
         raise ValueError(
             f"the model has no inputs, and {purpose} needs at least one; "
             "identify it from a log with inputs"

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from dmpc_koopman._common import Array, as_vector, suggestion
 from dmpc_koopman.models.analysis import resting_state
 from dmpc_koopman.models.evidence import Finding, Grade
-from dmpc_koopman.models.model import Model
+from dmpc_koopman.models.model import Model, require_inputs
 from dmpc_koopman.models.transients import Transients, figures, transients
 
 
@@ -75,6 +75,7 @@ def step_responses(
             training mean. It matters only to a model that is not linear, whose bands are those
             at the mean, moved with the response.
     """
+    require_inputs(model.inputs, "a step response")
     u, step, evidence = _operating_point(model, at), model.sample_time, model.evidence
     least = 0 if evidence is None else int(evidence.time[-1] / step) + 1
     here = local_transients(model, u, least)

@@ -24,6 +24,7 @@ from dmpc_koopman.control.prediction import PredictionModel
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.control.schedule import at
 from dmpc_koopman.control.signals import Input
+from dmpc_koopman.models.model import require_inputs
 from dmpc_koopman.qp.adapter.model import equations
 from dmpc_koopman.qp.adapter.views import flat
 from dmpc_koopman.qp.mpc import QPMPC
@@ -58,6 +59,7 @@ class EconomicMPC(QPMPC):
     """
 
     def __init__(self, model: PredictionModel, study: Problem, solver: str | None = None) -> None:
+        require_inputs(model.inputs, "a controller")
         control = study.control
         solver = solver or control.solver
         if model.n_x * control.horizon > MAX_STATES_IN_HORIZON:

@@ -13,7 +13,7 @@ from dmpc_koopman.data.log import Log
 from dmpc_koopman.data.rates import bridged, own_readings
 from dmpc_koopman.identify.preparation.dataset import as_logs, stretches
 from dmpc_koopman.identify.scoring import Score
-from dmpc_koopman.models.model import Model
+from dmpc_koopman.models.model import Model, require_inputs
 
 _MOST_SAMPLES = 20_000
 
@@ -28,11 +28,12 @@ def score_horizon(
 
     A Kalman filter follows the logs, and a prediction starts from each of its estimates, as in
     the controller. Only the first 20,000 samples of long logs are used. A slow output is scored
-    only at its readings.
+    only at its readings. A model without inputs has no controller, so judge it with ``score``.
 
     Args:
         estimator: A study's ``estimator`` settings. The default is that of a study file.
     """
+    require_inputs(model.inputs, "the controller's estimator, which score_horizon runs,")
     problem = Problem.model_validate(
         {
             "inputs": {name: {} for name in model.inputs},
