@@ -6,10 +6,12 @@ encoder adds to the one-sample encoder a correction that is linear in the past::
     z₀ = encoder(y₀) + K · [y₀, past u, past y]
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.identify.preparation.dataset import Dataset, Windows
@@ -19,6 +21,7 @@ from dmpc_koopman.models.network import NetworkBuilder
 
 _HORIZON = 60
 _MOST_WINDOWS = 400
+_WINDOWS_AT_ONCE = 50  # so that their matrices stay in the processor's cache
 _MOST_CURVATURES = 4_000_000  # entries, for all windows together
 _MOST_WEIGHTS = 1000
 _RIDGES = 10.0 ** np.arange(1, -7, -1)
@@ -34,26 +37,27 @@ def with_window_encoder(model: Model, data: Dataset, length: int) -> Model:
         return model
     count = int(np.clip(_MOST_CURVATURES // model.latent_size**2, 40, _MOST_WINDOWS))
     rows = rows[np.unique(np.linspace(0, len(rows) - 1, count).astype(int))]
-    basis, centre = _components(data.pasts(rows, length), _MOST_WEIGHTS // model.latent_size)
-    features = (data.pasts(rows, length) - centre) @ basis
+    pasts = data.pasts(rows, length)
+    basis, centre = _components(pasts, _MOST_WEIGHTS // model.latent_size)
+    features = (pasts - centre) @ basis
     curvature, slope = _error_model(model, data.windows(rows, _HORIZON))
 
     def normal_equations(part: NDArray[np.bool_]) -> tuple[Array, Array]:
         f = features[part]
-        gram = np.tensordot(curvature[part], f[:, :, None] * f[:, None], (0, 0)).swapaxes(1, 2)
-        moment = (slope[part].T @ f).ravel()
-        return gram.reshape(len(moment), -1) / len(rows), moment / len(rows)
+        products = f[:, :, None] * f[:, None] / len(rows)
+        gram = np.tensordot(curvature[part], products, (0, 0)).swapaxes(1, 2)
+        moment = (slope[part].T @ f).ravel() / len(rows)
+        return gram.reshape(len(moment), -1), moment
 
     block = 8 * np.arange(len(rows)) // len(rows)
     halves = [normal_equations(block % 2 == half) for half in (0, 1)]
-    identity = np.eye(len(halves[0][1]))
 
     def held_out_change(ridge: float) -> float:
-        fits = [np.linalg.solve(gram + ridge * identity, moment) for gram, moment in halves]
+        fits = [_ridge_solution(gram, moment, ridge) for gram, moment in halves]
         return sum(float(k @ (g @ k - 2 * b)) for k, (g, b) in zip(fits, halves[::-1], strict=True))
 
     gram, moment = (first + second for first, second in zip(*halves, strict=True))
-    gain = np.linalg.solve(gram + min(_RIDGES, key=held_out_change) * identity, moment)
+    gain = _ridge_solution(gram, moment, _best_ridge(held_out_change))
     K = gain.reshape(model.latent_size, -1) @ basis.T
 
     builder = NetworkBuilder(len(centre))
@@ -62,6 +66,27 @@ def with_window_encoder(model: Model, data: Dataset, length: int) -> Model:
     )
     builder.add("add", plain, builder.add("linear", 0, weight=K, bias=-K @ centre))
     return replace(model, window_encoder=builder.build())
+
+
+def _best_ridge(error: Callable[[float], float]) -> float:
+    """Lower the ridge until the error stops falling. Each trial takes two large factorisations."""
+    best, least = _RIDGES[0], np.inf
+    for ridge in _RIDGES:
+        if not (reached := error(ridge)) < least:
+            break
+        best, least = ridge, reached
+    return float(best)
+
+
+def _ridge_solution(gram: Array, moment: Array, ridge: float) -> Array:
+    """The x in (gram + ridge I) x = moment."""
+    shifted = gram.copy()
+    shifted[np.diag_indices_from(shifted)] += ridge
+    try:  # LAPACK factorises the transpose in place
+        factors = cho_factor(shifted.T, lower=True, overwrite_a=True, check_finite=False)
+    except LinAlgError:  # the rounding errors of an unstable model can outweigh the ridge
+        return np.linalg.solve(gram + ridge * np.eye(len(gram)), moment)
+    return cho_solve(factors, moment, check_finite=False)
 
 
 def _components(pasts: Array, most: int) -> tuple[Array, Array]:
@@ -75,13 +100,22 @@ def _components(pasts: Array, most: int) -> tuple[Array, Array]:
 def _error_model(model: Model, windows: Windows) -> tuple[Array, Array]:
     """G and g for each window, such that a shift δ of z₀ changes its error by δᵀ G δ − 2 gᵀ δ."""
     z = rollout(model, model.encoder(windows.y[:, 0]), windows.u)
-    count, n = len(z), model.latent_size
-    transition, curvature, slope = np.eye(n), np.zeros((count, n, n)), np.zeros((count, n))
-    for k, measured in enumerate(windows.y.swapaxes(0, 1)):
-        y, C = model.decoder.linearise(z[:, k])
-        J = np.isfinite(measured)[..., None] * (C @ transition)
-        curvature += J.mT @ J
-        slope += np.einsum("wi,wij->wj", np.nan_to_num(measured - y), J)
-        u = model.input_scaler.restore(windows.u[:, k])
-        transition = model.step_jacobians(z[:, k], u)[0] @ transition
-    return curvature / z.shape[1], slope / z.shape[1]
+    u, batches = model.input_scaler.restore(windows.u), -(-len(z) // _WINDOWS_AT_ONCE)
+    curvatures, slopes = [], []
+    for part in np.array_split(np.arange(len(z)), batches):
+        predicted, J = _outputs_and_slopes(model, z[part], u[part])
+        errors = windows.y[part] - predicted
+        J = np.where(np.isnan(errors)[..., None], 0, J).reshape(len(part), -1, model.latent_size)
+        curvatures.append(J.mT @ J)
+        slopes.append(np.einsum("wi,wij->wj", np.nan_to_num(errors).reshape(len(part), -1), J))
+    return np.concatenate(curvatures) / z.shape[1], np.concatenate(slopes) / z.shape[1]
+
+
+def _outputs_and_slopes(model: Model, z: Array, u: Array) -> tuple[Array, Array]:
+    """The standardised outputs along these runs, and their derivatives by each first state."""
+    y, C = model.decoder.linearise(z)
+    transition, J = np.eye(model.latent_size), np.empty(C.shape)
+    for k in range(z.shape[1]):
+        J[:, k] = C[:, k] @ transition
+        transition = (model.A if model.N is None else model.step_matrices(u[:, k])[0]) @ transition
+    return y, J
