@@ -85,7 +85,7 @@ def _ridge_solution(gram: Array, moment: Array, ridge: float) -> Array:
     try:  # LAPACK factorises the transpose in place
         factors = cho_factor(shifted.T, lower=True, overwrite_a=True, check_finite=False)
     except LinAlgError:  # the rounding errors of an unstable model can outweigh the ridge
-        return np.linalg.solve(gram + ridge * np.eye(len(gram)), moment)
+        return np.asarray(np.linalg.solve(gram + ridge * np.eye(len(gram)), moment), dtype=float)
     return cho_solve(factors, moment, check_finite=False)
 
 

@@ -40,10 +40,9 @@ class Barrier:
         G = A @ right
         curvature = np.einsum("vij,vbc->vibjc", left, right) + np.einsum("vic,vjb->vibjc", G, G)
         gradient = np.einsum("va,vib->iab", w, G).ravel()
-        hessian = np.einsum(
-            "vad,vibjc->iabjdc", w[:, :, None] * w[:, None], curvature, optimize=True
-        )
-        return 2 * gradient / len(A), 2 * hessian.reshape(len(gradient), -1) / len(A)
+        pairs = 2 / len(A) * w[:, :, None] * w[:, None]
+        hessian = np.einsum("adibjc->iabjdc", np.tensordot(pairs, curvature, (0, 0)))
+        return 2 * gradient / len(A), hessian.reshape(len(gradient), -1)
 
     def _at_corners(self, matrices: Array) -> Array:
         return np.einsum("va,iab->vib", self._weights, matrices)

@@ -1,5 +1,6 @@
 """One small bilinear model, and its fit by Levenberg–Marquardt steps."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +9,13 @@ from numpy.typing import NDArray
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.identify.kinds.bilinear.loads import best_gains, less_loads
+from dmpc_koopman.identify.kinds.bilinear.loads import LoadFilter, best_gains
 from dmpc_koopman.identify.kinds.bilinear.stability import Barrier
 from dmpc_koopman.identify.options import BilinearOptions
 from dmpc_koopman.identify.preparation.dataset import Dataset, Windows
 
 _BARRIER_WEIGHT = 3.0  # relative to the ridge
+_SLOPES_AT_ONCE = 250_000  # so that they stay in the processor's cache
 
 
 class Parts(NamedTuple):
@@ -32,8 +34,16 @@ class _Run(NamedTuple):
     y: Array
     v: Array  # [1 u]
     w: Array  # [z 1]
-    A: Array
     hidden: Array
+
+
+class _Trial(NamedTuple):
+    """What the weights θ give on some windows. Errors are less the loads."""
+
+    cost: float
+    run: _Run
+    errors: Array
+    known: NDArray[np.bool_]
 
 
 class Member:
@@ -50,6 +60,7 @@ class Member:
     ) -> None:
         n, m, p, h = size, data.u.shape[1], data.y.shape[1], options.decoder_size
         self._shapes = [(n, 1 + m, n + 1), (n, p + 1), (p, n + 1), (h, n + 1), (p, h)]
+        self._ends = np.cumsum([np.prod(shape) for shape in self._shapes]).tolist()
         self._barrier = Barrier(box, 0.9999 if options.stable else 1.05)
         rates = np.geomspace(2 / options.window, 0.7, n) * np.exp(0.3 * rng.normal(size=n))
         poles = np.exp(-np.maximum(rates, 1e-3))
@@ -80,57 +91,64 @@ class Member:
 
     def fit(self, windows: Windows, ridge: float, steps: int, tolerance: float) -> float:
         """Step until the cost has twice fallen by less than the tolerance. Returns the cost."""
-        cost, stalls = self._cost(self.theta, windows, ridge), 0
+        now, stalls = self._trial(self.theta, windows, ridge), 0
         for _ in range(steps):
-            before, cost = cost, self._step(windows, ridge, cost)
-            stalls = stalls + 1 if cost > (1 - tolerance) * before else 0
+            before, now = now, self._step(windows, ridge, now)
+            stalls = stalls + 1 if now.cost > (1 - tolerance) * before.cost else 0
             if stalls == 2:
                 break
-        return cost
+        return now.cost
 
-    def _step(self, windows: Windows, ridge: float, cost: float) -> float:
-        gradient, hessian = self._quadratic_model(windows, ridge)
+    def _step(self, windows: Windows, ridge: float, now: _Trial) -> _Trial:
+        gradient, hessian = self._quadratic_model(windows, ridge, now)
         for _ in range(12):
+            damped = hessian.copy()
+            damped[np.diag_indices_from(damped)] += self._damping
             try:
-                factors = cho_factor(hessian + self._damping * np.eye(len(gradient)))
+                factors = cho_factor(damped.T, lower=True, overwrite_a=True)
             except (LinAlgError, ValueError):
                 self._damping *= 3
                 continue
-            step = -cho_solve(factors, gradient)
+            step = -cho_solve(factors, gradient, check_finite=False)
             for _ in range(8):  # stop well short of the barrier
                 if np.isfinite(self._barrier(self._parts(self.theta + 1.3 * step).F[..., :-1])):
                     break
                 step *= 0.6
-            if (reached := self._cost(self.theta + step, windows, ridge)) < cost:
+            with np.errstate(all="ignore"):  # beyond the barrier, a run may overflow
+                trial = self._trial(self.theta + step, windows, ridge)
+            if trial.cost < now.cost:
                 self.theta, self._damping = self.theta + step, self._damping / 3
-                return reached
+                return trial
             self._damping *= 3
         self._damping = 0.01
-        return cost
+        return now
 
-    def _cost(self, theta: Array, windows: Windows, ridge: float) -> float:
+    def _trial(self, theta: Array, windows: Windows, ridge: float) -> _Trial:
         parts = self._parts(theta)
-        if np.isinf(barrier := self._barrier(parts.F[..., :-1])):
-            return np.inf
-        errors, known = _errors(_simulate(parts, windows).y.swapaxes(0, 1), windows)
-        errors = less_loads(errors, known, self._load_gains)[known]
-        return float(np.mean(errors**2) + ridge * (theta @ theta + _BARRIER_WEIGHT * barrier))
-
-    def _quadratic_model(self, windows: Windows, ridge: float) -> tuple[Array, Array]:
-        """Half the cost's gradient, and half its Gauss–Newton Hessian."""
-        parts = self.parts
         run = _simulate(parts, windows)
         errors, known = _errors(run.y.swapaxes(0, 1), windows)
-        errors, J = (
-            less_loads(values, known, self._load_gains)[known].astype(float)
-            for values in (errors, _jacobian(parts, run, windows.y[:, 0]))
-        )
-        gradient, hessian = J.T @ errors / len(J), J.T @ J / len(J)
+        errors = LoadFilter(self._load_gains)(errors, known)
+        penalty = theta @ theta + _BARRIER_WEIGHT * self._barrier(parts.F[..., :-1])
+        return _Trial(float(np.mean(errors[known] ** 2) + ridge * penalty), run, errors, known)
+
+    def _quadratic_model(self, windows: Windows, ridge: float, now: _Trial) -> tuple[Array, Array]:
+        """Half the cost's gradient, and half its Gauss–Newton Hessian."""
+        parts, size, less_loads = self.parts, len(self.theta), LoadFilter(self._load_gains)
+        gradient, hessian = np.zeros(size), np.zeros((size, size))
+        for samples, slopes in _jacobian(parts, now.run, windows.y[:, 0]):
+            known = now.known[samples]
+            J = less_loads(slopes, known)[known]
+            gradient += now.errors[samples][known].astype(J.dtype) @ J
+            hessian += J.T @ J
+        gradient /= now.known.sum()
+        hessian /= now.known.sum()
         slope, curvature = self._barrier.derivatives(parts.F[..., :-1])
         weight, inside = ridge * _BARRIER_WEIGHT / 2, self._in_barrier
         gradient[inside] += weight * slope
         hessian[np.ix_(inside, inside)] += weight * curvature
-        hessian = hessian * np.outer(self._scale, self._scale) + ridge * np.eye(len(hessian))
+        hessian *= self._scale
+        hessian *= self._scale[:, None]
+        hessian[np.diag_indices(size)] += ridge
         return gradient * self._scale + ridge * self.theta, hessian
 
     def _flat(self, *parts: Array | float) -> Array:
@@ -138,8 +156,7 @@ class Member:
         return np.concatenate([np.broadcast_to(*pair).ravel() for pair in pairs], dtype=float)
 
     def _parts(self, theta: Array) -> Parts:
-        ends = np.cumsum([np.prod(shape) for shape in self._shapes])
-        pieces = np.split(self._centre + self._scale * theta, ends[:-1])
+        pieces = np.split(self._centre + self._scale * theta, self._ends[:-1])
         return Parts(*map(np.reshape, pieces, self._shapes))
 
 
@@ -154,40 +171,48 @@ def _with_one(x: Array) -> Array:
 
 
 def _simulate(parts: Parts, windows: Windows) -> _Run:
-    n, v = len(parts.F), np.roll(_with_one(windows.u.swapaxes(0, 1)), 1, axis=-1)
-    laws = np.tensordot(v, parts.F, (-1, 1))
-    w = np.ones((*v.shape[:2], n + 1, 1))
-    w[0, :, :n, 0] = _with_one(windows.y[:, 0]) @ parts.E.T
-    for k in range(len(v) - 1):
-        np.matmul(laws[k], w[k], out=w[k + 1, :, :n])
-    hidden = np.tanh(w[..., 0] @ parts.W.T)
-    return _Run(w[..., 0] @ parts.C.T + hidden @ parts.V.T, v, w[..., 0], laws[..., :n], hidden)
+    count, length, inputs = windows.u.shape
+    n, F = len(parts.F), parts.F.reshape(len(parts.F), -1)
+    v, w = np.ones((length, 1 + inputs, count)), np.ones((length, n + 1, count))  # windows last
+    v[:, 1:], w[0, :n] = windows.u.transpose(1, 2, 0), parts.E @ _with_one(windows.y[:, 0]).T
+    for v_k, w_k, following in zip(v[:, :, None], w, w[1:, :n], strict=False):
+        np.dot(F, (v_k * w_k).reshape(-1, count), out=following)
+    hidden = np.tanh(parts.W @ w)
+    return _Run((parts.C @ w + parts.V @ hidden).mT, v.mT, w.mT, hidden.mT)
 
 
-def _jacobian(parts: Parts, run: _Run, y0: Array) -> Array:
-    """The derivatives of y by all the weights, in single precision, which halves the time."""
-    length, count, p = run.y.shape
-    n, per_row = len(parts.F), parts.F[0].size
+def _jacobian(parts: Parts, run: _Run, y0: Array) -> Iterator[tuple[slice, Array]]:
+    """The derivatives of y by all the weights, for a few samples at a time.
+
+    They are in single precision, which halves the time. Each array overwrites the one before.
+    """
+    F, _, C, W, V = (part.astype(np.float32) for part in parts)
+    v, w, hidden = (np.ascontiguousarray(x, np.float32) for x in (run.v, run.w, run.hidden))
+    (length, count, p), n = run.y.shape, len(F)
     ends = np.cumsum([part.size for part in parts])
-    J = np.zeros((length, count, p, ends[-1]), dtype=np.float32)
-    through = parts.V * (1 - run.hidden**2)[:, :, None]
-    J[..., ends[2] : ends[3]] = (through[..., None] * run.w[:, :, None, None]).reshape(
-        *J.shape[:3], -1
-    )
-    for start, values in ((ends[1], run.w), (ends[3], run.hidden)):
-        for i, first in enumerate(start + values.shape[-1] * np.arange(p)):
-            J[:, :, i, first : first + values.shape[-1]] = values
+    through = V * (1 - hidden**2)[:, :, None]
+    by_state = C[:, :n] + np.tensordot(through, W[:, :n], 1)
 
     # The state's derivatives by F and E obey S⁺ = A S + (what row i of F adds to state i).
-    C = (parts.C[:, :n] + through @ parts.W[:, :n]).astype(np.float32)
-    A = run.A.astype(np.float32)
-    added = (run.v[..., None] * run.w[:, :, None]).reshape(length, count, 1, -1).astype(np.float32)
     S = np.zeros((2, count, n, ends[1]), dtype=np.float32)
     S[0, :, :, ends[0] :] = np.einsum("ij,wk->wijk", np.eye(n), _with_one(y0)).reshape(count, n, -1)
-    own_rows = np.einsum("swiij->swij", S[..., : ends[0]].reshape(2, count, n, n, per_row))
-    for k in range(length):
-        now, following = k % 2, 1 - k % 2
-        np.matmul(C[k], S[now], out=J[k, :, :, : ends[1]])
-        np.matmul(A[k], S[now], out=S[following])
-        own_rows[following] += added[k]
-    return J
+    own_rows = np.einsum("swiij->swij", S[..., : ends[0]].reshape(2, count, n, n, -1))
+    at_once = max(_SLOPES_AT_ONCE // ends[-1], ends[-1]) // (count * p) + 1
+    storage = np.zeros((at_once, count, p, ends[-1]), dtype=np.float32)
+    for first in range(0, length, at_once):
+        part = slice(first, first + at_once)
+        A = np.tensordot(v[part], F[..., :n], (-1, 1))
+        added = np.einsum("kwa,kwb->kwab", v[part], w[part]).reshape(len(A), count, 1, -1)
+        J = storage[: len(A)]
+        for k in range(len(J)):
+            now, following = (first + k) % 2, (first + k + 1) % 2
+            np.matmul(by_state[first + k], S[now], out=J[k, :, :, : ends[1]])
+            np.matmul(A[k], S[now], out=S[following])
+            own_rows[following] += added[k]
+
+        by_W = np.einsum("kwih,kwb->kwihb", through[part], w[part])
+        J[..., ends[2] : ends[3]] = by_W.reshape(*J.shape[:3], -1)
+        for start, values in ((ends[1], w[part]), (ends[3], hidden[part])):
+            for i, column in enumerate(start + values.shape[-1] * np.arange(p)):
+                J[:, :, i, column : column + values.shape[-1]] = values
+        yield part, J
