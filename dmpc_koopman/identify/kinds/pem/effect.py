@@ -1,12 +1,13 @@
 """How one input drives one output: a dead time, up to three lags, and a numerator."""
 
-from dataclasses import dataclass, replace
+import cmath
+from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.identify.kinds.pem.signals import Timeline
+from dmpc_koopman.identify.kinds.pem.signals import Input, Section, Timeline
 
 _NUDGE = 1e-5
 
@@ -57,15 +58,16 @@ class Effect:
             times[:2] = times[0] * ratio, times[0] / ratio
         return times
 
-    def sections(self) -> list[Array]:
+    def sections(self) -> tuple[Section, ...]:
         """The factors of F, as polynomials in q⁻¹."""
         times = np.exp(self.lags)
-        sections = [np.array([1, -np.exp(-1 / times[-1])])] if len(times) % 2 else []
+        sections: list[Section] = [(1.0, -np.exp(-1 / times[-1]))] if len(times) % 2 else []
         if len(times) > 1:
-            tau, zeta = times[:2]
-            poles = np.exp((-zeta + np.array([1, -1]) * np.sqrt(complex(zeta**2 - 1))) / tau)
-            sections.append(np.array([1, -poles.sum().real, poles.prod().real]))
-        return sections
+            tau, zeta = times[0], times[1]
+            split = cmath.sqrt(zeta**2 - 1)
+            slow, fast = np.exp((split - zeta) / tau), np.exp((-split - zeta) / tau)
+            sections.append((1.0, -(slow + fast).real, (slow * fast).real))
+        return tuple(sections)
 
     def polynomials(self) -> tuple[Array, Array]:
         """The numerator and the denominator in q⁻¹, without the delay."""
@@ -81,35 +83,35 @@ class Effect:
         whole, part = divmod(self.delay or 0, 1)
         return {int(whole): 1 - part, int(whole) + 1: part} if part else {int(whole): 1.0}
 
-    def terms(self, u: Array, timeline: Timeline) -> Array:
+    def terms(self, u: Input) -> Array:
         """What each coefficient of the numerator multiplies, before the delay."""
-        terms = [reduce(timeline.lagged, self.sections(), u)]
-        for _ in self.numerator[1:]:
-            terms.append(self.time_scale * (terms[-1] - timeline.delayed(terms[-1], 1)))
+        terms = [u.lagged(self.sections())]
+        for _ in range(1, len(self.numerator)):
+            terms.append(self.time_scale * (terms[-1] - u.timeline.delayed(terms[-1], 1)))
         return np.array(terms)
 
-    def late_terms(self, u: Array, timeline: Timeline) -> Array:
-        return self._late(self.terms(u, timeline), timeline)
+    def late_terms(self, u: Input) -> Array:
+        return self._late(self.terms(u), u.timeline)
 
-    def drive(self, u: Array, timeline: Timeline) -> Array:
-        return self._late(self.numerator @ self.terms(u, timeline), timeline)
+    def drive(self, u: Input) -> Array:
+        return self._late(np.dot(self.numerator, self.terms(u)), u.timeline)
 
-    def slopes(self, u: Array, timeline: Timeline) -> Array:
+    def slopes(self, u: Input) -> Array:
         """The derivatives of the drive, one row for each parameter."""
-        terms = self.terms(u, timeline)
-        prompt = self.numerator @ terms
-        by_lags = [
-            (self.numerator @ replace(self, lags=self.lags + nudge).terms(u, timeline) - prompt)
-            / _NUDGE
-            for nudge in _NUDGE * np.eye(len(self.lags))
-        ]
-        slopes = self._late(np.vstack([terms, *by_lags]), timeline)
-        if self.delay is None:
-            return slopes
-        by_delay = timeline.delayed(timeline.delayed(prompt, 1) - prompt, int(self.delay))
-        return np.vstack([slopes, by_delay])
+        return np.concatenate([self.late_terms(u), self.timing_slopes(u)])
+
+    def timing_slopes(self, u: Input) -> Array:
+        """The derivatives of the drive by the lags and the delay."""
+        timeline, prompt = u.timeline, np.dot(self.numerator, self.terms(u))
+        slopes = np.empty((len(self.lags) + (self.delay is not None), timeline.length))
+        for row, nudge in enumerate(_NUDGE * np.eye(len(self.lags))):
+            nudged = Effect(self.numerator, self.lags + nudge).drive(u)
+            slopes[row] = self._late((nudged - prompt) / _NUDGE, timeline)
+        if self.delay is not None:
+            slopes[-1] = timeline.delayed(timeline.delayed(prompt, 1) - prompt, int(self.delay))
+        return slopes
 
     def _late(self, x: Array, timeline: Timeline) -> Array:
         if not self.delay:
             return x
-        return np.sum([w * timeline.delayed(x, age) for age, w in self.taps().items()], axis=0)
+        return reduce(np.add, (w * timeline.delayed(x, age) for age, w in self.taps().items()))

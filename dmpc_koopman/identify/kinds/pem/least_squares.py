@@ -27,7 +27,8 @@ class Prior(NamedTuple):
         return cls(*np.hstack(priors))
 
     def cost(self, x: Array) -> float:
-        return float(np.sum(((x - self.mean) / self.spread) ** 2))
+        deviations = (x - self.mean) / self.spread
+        return float(deviations @ deviations)
 
 
 def variance(residuals: Array) -> float:
@@ -46,8 +47,10 @@ def information(slopes: Array, residuals: Array, prior: Prior) -> Array:
 
 def solved(matrix: Array, right: Array, damping: float = 1e-12) -> Array:
     """For a positive definite matrix, however unevenly it is scaled."""
-    scale = np.sqrt(np.where(matrix.diagonal() > 1e-200, matrix.diagonal(), 1))
-    scaled = matrix / np.outer(scale, scale) + damping * np.eye(len(scale))
+    diagonal = matrix.diagonal()
+    scale = np.sqrt(np.where(diagonal > 1e-200, diagonal, 1))
+    scaled = matrix / (scale[:, None] * scale)
+    scaled.flat[:: len(scale) + 1] += damping
     return (np.linalg.solve(scaled, (right.T / scale).T).T / scale).T
 
 
@@ -65,7 +68,7 @@ def minimise(
         slopes: The derivatives of the prediction, which are minus those of the residuals.
         to_beat: The search ends early once this cost is out of reach.
     """
-    x = np.clip(x, prior.low, prior.high)
+    x = x.clip(prior.low, prior.high)
     errors, damping, tolerance = residuals(x), 1e-5, 0.01 * max(len(x), 5)
     cost = deviance(errors) + prior.cost(x)
     for taken in range(steps):
@@ -73,7 +76,7 @@ def minimise(
         curvature = information(J, errors, prior)
         downhill = J @ errors / variance(errors) - (x - prior.mean) / prior.spread**2
         free = np.flatnonzero(np.where(downhill > 0, x < prior.high, x > prior.low))
-        curvature, downhill = curvature[np.ix_(free, free)], downhill[free]
+        curvature, downhill = curvature[free[:, None], free], downhill[free]
         share = min(float(downhill @ solved(curvature, downhill)) / len(errors), 0.999)
         in_reach = -len(errors) * np.log1p(-share)
         if in_reach < 2 * tolerance or cost - (2 if taken else 3) * in_reach > to_beat:
@@ -82,7 +85,7 @@ def minimise(
         for _ in range(7):
             trial = x.copy()
             trial[free] += solved(curvature, downhill, damping)
-            trial = np.clip(trial, prior.low, prior.high)
+            trial = trial.clip(prior.low, prior.high)
             reached = deviance(left := residuals(trial)) + prior.cost(trial)
             if reached < cost:
                 x, errors, cost, damping = trial, left, reached, damping / 10

@@ -25,7 +25,7 @@ def nonlinearity(fitter: Fitter, model: OutputModel, y: Array, output: int) -> f
     else:
         products = [own**2, *(u * own for u in inputs), *(u**2 for u in inputs)]
     products.append(own**3)
-    lag = np.array([1, -np.exp(-1 / model.pace)])
+    lag = (1.0, -np.exp(-1 / model.pace))
     drives = np.array([*products, *(timeline.lagged(product, lag) for product in products)])
     innovations = fitter.innovations(model)
     slopes = np.vstack([fitter.slopes(model), fitter.seen(drives, model)])

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import accumulate
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +11,7 @@ from scipy.signal import lfilter
 from dmpc_koopman._common import Array
 from dmpc_koopman.identify.kinds.pem.effect import Effect
 from dmpc_koopman.identify.kinds.pem.least_squares import Prior, deviance, minimise, solved
-from dmpc_koopman.identify.kinds.pem.signals import Readings, Timeline
+from dmpc_koopman.identify.kinds.pem.signals import Input, Readings
 
 _UNRESTS = (0.01, 1.0, 1e2, 1e4, 1e7)
 _LARGEST_GAIN = 30.0  # standard deviations of the output, for a quarter of an input's range
@@ -54,8 +55,8 @@ class OutputModel:
     @property
     def pole_places(self) -> range:
         """Where the common poles' parameters are."""
-        end = len(self.parameters) - len(self.noise)
-        return range(end - self.free_pole * (len(self.denominator) - 1), end)
+        start = sum(sum(effect.shape) for effect in self.effects.values()) + 1
+        return range(start, start + self.free_pole * (len(self.denominator) - 1))
 
     @property
     def parameters(self) -> Array:
@@ -64,7 +65,7 @@ class OutputModel:
 
     def places(self) -> dict[int, slice]:
         """Where each effect's parameters are."""
-        ends = np.cumsum([0, *(len(effect.parameters) for effect in self.effects.values())])
+        ends = [0, *accumulate(sum(effect.shape) for effect in self.effects.values())]
         return {j: slice(ends[k], ends[k + 1]) for k, j in enumerate(self.effects)}
 
     def with_parameters(self, values: Array) -> "OutputModel":
@@ -80,10 +81,7 @@ class OutputModel:
         """To a unit step of input j. Row 0 is before it acts."""
         if j not in self.effects:
             return np.zeros(steps)
-        drive = self.effects[j].drive(
-            np.minimum(np.arange(steps), 1.0), Timeline([slice(0, steps)])
-        )
-        return lfilter([1], self.denominator, drive)
+        return lfilter([1], self.denominator, self.effects[j].drive(Input.step(steps)))
 
     def with_effect(self, j: int, effect: Effect | None) -> "OutputModel":
         effects = {**self.effects, j: effect}
@@ -121,8 +119,8 @@ class Fitter:
         self._gain_spreads = _LARGEST_GAIN * 4 / np.ptp(readings.u, axis=1)
 
     def drive(self, model: OutputModel) -> Array:
-        u, timeline = self.readings.u, self.readings.timeline
-        drives = (effect.drive(u[j], timeline) for j, effect in model.effects.items())
+        u, timeline = self.readings.inputs, self.readings.timeline
+        drives = (effect.drive(u[j]) for j, effect in model.effects.items())
         return sum(drives, np.full(timeline.length, model.offset))
 
     def errors(self, model: OutputModel, drive: Array | None = None) -> Array:
@@ -141,7 +139,7 @@ class Fitter:
     def slopes(self, model: OutputModel) -> Array:
         """The derivatives of the predictions, one row for each parameter."""
         readings, drive = self.readings, self.drive(model)
-        drives = [e.slopes(readings.u[j], readings.timeline) for j, e in model.effects.items()]
+        drives = [e.slopes(readings.inputs[j]) for j, e in model.effects.items()]
         rises = [readings.gathered(np.vstack([*drives, np.ones(len(drive))]), model.pole)]
         errors = self.errors(model, drive)
         if model.free_pole:
@@ -154,7 +152,7 @@ class Fitter:
     def effect_prior(self, j: int, effect: Effect, model: OutputModel) -> Prior:
         inf, spread = np.inf, self._gain_spreads[j]
         low, high = self.limits.gains.get(j, (-inf, inf))
-        numerator = [(np.clip(0, low, high), spread, low, high), *[(0, spread, -inf, inf)] * 2]
+        numerator = [(min(max(0, low), high), spread, low, high), *[(0, spread, -inf, inf)] * 2]
         slowest = np.log(self.readings.timeline.length / 3)
         lag = (np.log(model.pace), 1.5, np.log(0.2), slowest)
         damping = (0, 0.7, np.log(0.03), np.log(20))

@@ -82,7 +82,7 @@ def _with_two_modes(fitter: Fitter, model: OutputModel) -> Iterator[OutputModel]
     A fit that must be stable shows the one as barely damped, and the other as very slow.
     """
     denominators = [
-        effect.sections()[-1]
+        np.array(effect.sections()[-1])
         for effect in model.effects.values()
         if len(effect.lags) > 1 and effect.lags[1] < np.log(0.3)
     ][:1]

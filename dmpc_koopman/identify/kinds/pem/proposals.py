@@ -37,11 +37,11 @@ def scanned(
     scans: dict[tuple[int, int], list[Array]] = defaultdict(list)
     times = np.geomspace(1, min(timeline.length / 10, 250), 7)
     for tau in times:
-        section = np.array([1, -np.exp(-1 / tau)])
+        section = (1.0, -np.exp(-1 / tau))
         signals, matches = [u], [by_delay[: delays[-1] + int(10 * tau)]]
         for _ in range(1 if rough else MOST_LAGS):
             signals.append(timeline.lagged(signals[-1], section))
-            matches.append(lfilter([section.sum()], section, matches[-1][::-1])[::-1])
+            matches.append(lfilter([sum(section)], section, matches[-1][::-1])[::-1])
         seen = fitter.seen(np.array(signals), model)
         gram, moments = seen @ seen.T, np.array(matches)[:, delays]
         for count, lowest in _FAMILIES[:2] if rough else _FAMILIES:

@@ -1,6 +1,7 @@
 """Choosing the form of each effect on one output by the Bayesian information criterion."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 
@@ -102,7 +103,7 @@ def _best_effect(
     fitter: Fitter, model: OutputModel, j: int, others: Array, rough: bool
 ) -> Effect | None:
     """The other parameters, whose slopes are ``others``, adapt to first order."""
-    u, timeline = fitter.readings.u[j], fitter.readings.timeline
+    u = fitter.readings.inputs[j]
     inverse = solved(others @ others.T, np.eye(len(others)), 1e-9)
 
     def unexplained(values: Array) -> Array:
@@ -111,16 +112,22 @@ def _best_effect(
     target = unexplained(fitter.innovations(model.with_effect(j, None)))
 
     def fitted(start: Effect, to_beat: float) -> tuple[float, Effect]:
+        x, size = start.parameters, len(start.numerator)
+
+        @lru_cache(1)
+        def seen_terms(*timing: float) -> Array:
+            """The predictions are linear in the numerator, and these are also its slopes."""
+            effect = start.with_parameters(np.array([*start.numerator, *timing]))
+            return unexplained(fitter.seen(effect.late_terms(u), model))
+
         def residuals(x: Array) -> Array:
-            return target - unexplained(
-                fitter.seen(start.with_parameters(x).drive(u, timeline), model)
-            )
+            return target - np.dot(x[:size], seen_terms(*x[size:]))
 
         def slopes(x: Array) -> Array:
-            return unexplained(fitter.seen(start.with_parameters(x).slopes(u, timeline), model))
+            by_timing = unexplained(fitter.seen(start.with_parameters(x).timing_slopes(u), model))
+            return np.concatenate([seen_terms(*x[size:]), by_timing])
 
-        x, size = start.parameters, len(start.numerator)
-        terms = unexplained(fitter.seen(start.late_terms(u, timeline), model))
+        terms = seen_terms(*x[size:])
         prior = fitter.effect_prior(j, start, model)
         ridge = np.diag(prior.spread[:size] ** -2.0) * target.var()
         x[:size] = solved(terms @ terms.T + ridge, terms @ target)

@@ -1,17 +1,19 @@
 """One output's readings, and the filters that turn its errors into innovations."""
 
-from collections.abc import Sequence
-from functools import cache, cached_property, reduce
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.signal import lfilter
-from scipy.sparse import block_diag
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.data.rates import clipped, reading_period
+from dmpc_koopman.identify.preparation.coverage import Rows
 
+Section = tuple[float, ...]  # the denominator in q⁻¹ of a filter of unit gain
+
+_REMEMBERED = 16  # filtered versions of each input
 _FEWEST_READINGS = 10
 _SPIKE = 6.0  # times the change between readings that one in twenty exceeds
 _NOISE_DELAYS = 3
@@ -19,32 +21,76 @@ _NOISE_MEMORIES = (1.5, 5.0, 18.0, 70.0, 280.0, 1100.0)  # in readings
 
 
 class Timeline:
-    """Rows in stretches. Before its stretch, a signal is taken to have been steady."""
+    """Rows in stretches. Before its stretch, a signal is taken to have been steady.
+
+    The last axis of every array is the rows.
+
+    Attributes:
+        ages: For each row, how many come before it in its stretch.
+    """
 
     def __init__(self, stretches: Sequence[slice]) -> None:
-        self.stretches, self.length = stretches, stretches[-1].stop
+        self.length = stretches[-1].stop
+        lengths = np.array([rows.stop - rows.start for rows in stretches])
+        own_length = np.repeat(lengths, lengths)
+        self._firsts = np.repeat(np.cumsum(lengths) - lengths, lengths)
+        self._lasts = self._firsts + own_length - 1
+        self.ages = np.arange(self.length) - self._firsts
+        self._early: dict[int, tuple[Rows, Rows]] = {}  # the rows younger than each delay
+        self._by_length = {n: _compact(np.flatnonzero(own_length == n)) for n in set(lengths)}
 
-    @cached_property
-    def _backwards(self) -> "Timeline":
-        ends = ((self.length - rows.stop, self.length - rows.start) for rows in self.stretches)
-        return Timeline([slice(*pair) for pair in ends][::-1])
+    def by_stretch(self, function: Callable[[Array], Array], x: Array) -> Array:
+        """Apply the function to each stretch. It gets all those of one length as its rows."""
+        if len(self._by_length) == 1:
+            return function(x.reshape(-1, *self._by_length)).reshape(x.shape)
+        result = np.empty(x.shape)
+        for length, rows in self._by_length.items():
+            part = x[..., rows]
+            result[..., rows] = function(part.reshape(-1, length)).reshape(part.shape)
+        return result
 
     def delayed(self, x: Array, samples: int) -> Array:
         """A delay of −1 looks one sample ahead."""
         if samples < 0:
-            return self._backwards.delayed(x[..., ::-1], -samples)[..., ::-1]
-        result = np.empty_like(x)
-        for rows in self.stretches:
-            begun = min(rows.start + samples, rows.stop)
-            result[..., rows.start : begun] = x[..., rows.start, None]
-            result[..., begun : rows.stop] = x[..., rows.start : rows.start + rows.stop - begun]
+            return x.take(np.minimum(np.arange(self.length) - samples, self._lasts), axis=-1)
+        if samples not in self._early:
+            rows = np.flatnonzero(self.ages < samples)
+            self._early[samples] = rows, self._firsts[rows]
+        result, (rows, firsts) = np.empty_like(x), self._early[samples]
+        result[..., samples:] = x[..., : max(self.length - samples, 0)]
+        result[..., rows] = x.take(firsts, axis=-1)
         return result
 
-    def lagged(self, x: Array, denominator: Array) -> Array:
+    def lagged(self, x: Array, section: Section) -> Array:
         """Through the filter of unit gain that has this denominator."""
-        result, gain = np.empty_like(x), [denominator.sum()]
-        for rows in self.stretches:
-            result[rows] = lfilter(gain, denominator, x[rows] - x[rows.start]) + x[rows.start]
+        b, a = np.array([sum(section)]), np.array(section)
+        return self.by_stretch(lambda rows: lfilter(b, a, rows - rows[:, :1]) + rows[:, :1], x)
+
+
+class Input:
+    """One input on a timeline.
+
+    A fit filters it through the same lags many times over, so the latest results are kept.
+    """
+
+    def __init__(self, values: Array, timeline: Timeline) -> None:
+        self._values, self.timeline = values, timeline
+        self._latest: dict[tuple[Section, ...], Array] = {}
+
+    @classmethod
+    def step(cls, samples: int) -> "Input":
+        """A unit step after the first sample."""
+        return cls(np.minimum(np.arange(samples), 1.0), Timeline([slice(0, samples)]))
+
+    def lagged(self, sections: tuple[Section, ...]) -> Array:
+        """Through these filters in series. The result is shared, and must not be changed."""
+        if not sections:
+            return self._values
+        if (result := self._latest.pop(sections, None)) is None:
+            result = self.timeline.lagged(self.lagged(sections[:-1]), sections[-1])
+        self._latest[sections] = result
+        if len(self._latest) > _REMEMBERED:
+            del self._latest[next(iter(self._latest))]
         return result
 
 
@@ -56,6 +102,7 @@ class Readings:
 
     def __init__(self, u: Array, y: Array, stretches: Sequence[slice], name: str) -> None:
         self.u, self.timeline = np.ascontiguousarray(u.T), Timeline(stretches)
+        self.inputs = [Input(values, self.timeline) for values in self.u]
         y = _without_spikes(np.where(clipped(y), np.nan, y))
         self.period = reading_period(y)
         read = np.flatnonzero(np.isfinite(y))
@@ -72,28 +119,32 @@ class Readings:
 
         breaks = np.flatnonzero(self.rows[1:] - self._gaps[1:] != self.rows[:-1]) + 1
         edges = [0, *breaks.tolist(), self.count]
-        self.runs = [slice(start, stop) for start, stop in pairwise(edges)]
-        self.earlier = Timeline(self.runs).delayed(self._before, 1)  # two readings back
+        self._runs = Timeline([slice(start, stop) for start, stop in pairwise(edges)])
+        self.earlier = self._runs.delayed(self._before, 1)  # two readings back
         self.unbroken = bool(self._gaps.max() == 1)
+        self._previous = self.rows - 1
         self._firsts = np.cumsum(self._gaps) - self._gaps
         self._ages = np.repeat(np.cumsum(self._gaps), self._gaps) - 1 - np.arange(self._gaps.sum())
         self._between = np.repeat(self.rows, self._gaps) - 1 - self._ages
 
-        longest = max(run.stop - run.start for run in self.runs)
+        lengths = np.diff(edges).tolist()
+        longest = max(lengths)
         self._poles = np.exp([-1 / m for m in _NOISE_MEMORIES if m < min(longest, self.count / 2)])
         self._delays = int(np.clip(self.count // 60, 1, _NOISE_DELAYS))
         self.noise_order = self._delays + len(self._poles)
         self._denominator, self._numerators = self._noise_basis()
-        self._transients, self._strengths = self._transient_basis()
+        self._transients = {length: self._transient_basis(length) for length in set(lengths)}
+        self._strengths = np.concatenate([self._transients[length][1] for length in lengths])
 
     def rises(self, pole: float, second: float = 0) -> Array:
         """Each reading, less what the poles keep of those before. Two need ``unbroken``."""
-        return self._now - pole**self._gaps * self._before - second * self.earlier
+        rises = self._now - (pole if self.unbroken else pole**self._gaps) * self._before
+        return rises - second * self.earlier if second else rises
 
     def gathered(self, drive: Array, pole: float) -> Array:
         """The rises of y⁺ = pole · y + drive. The last axis of ``drive`` is the samples."""
-        if pole == 0 or len(self._between) == self.count:
-            return drive.take(self.rows - 1, axis=-1)
+        if pole == 0 or self.unbroken:
+            return drive.take(self._previous, axis=-1)
         weighted = drive.take(self._between, axis=-1) * pole**self._ages
         return np.add.reduceat(weighted, self._firsts, axis=-1)
 
@@ -108,29 +159,29 @@ class Readings:
         return self._denominator - noise @ self._numerators, self._denominator
 
     def whitened(self, errors: Array, noise: Array, transposed: bool = False) -> Array:
-        result, (b, a) = np.empty_like(errors), self.whitening(noise)
+        b, a = self.whitening(noise)
         way = -1 if transposed else 1
-        for run in self.runs:
-            result[..., run] = lfilter(b, a, errors[..., run][..., ::way])[..., ::way]
-        return result
+        return self._runs.by_stretch(lambda runs: lfilter(b, a, runs[:, ::way])[:, ::way], errors)
 
     def memories(self, errors: Array) -> Array:
         """What predicts each error: the latest few, and their averages over several spans."""
-        result = np.zeros((self.noise_order, self.count))
-        for run in self.runs:
-            for lag in range(1, min(self._delays + 1, run.stop - run.start)):
-                result[lag - 1, run.start + lag : run.stop] = errors[run.start : run.stop - lag]
-            for row, pole in enumerate(self._poles, start=self._delays):
-                result[row, run] = lfilter([0, 1 - pole], [1, -pole], errors[run])
-        return result
+        runs, lags = self._runs, range(1, self._delays + 1)
+        latest = (np.where(runs.ages < lag, 0, runs.delayed(errors, lag)) for lag in lags)
+        filters = (partial(lfilter, [0, 1 - pole], [1, -pole]) for pole in self._poles)
+        return np.array([*latest, *(runs.by_stretch(average, errors) for average in filters)])
 
     def settled(self, values: Array, unrest: float) -> Array:
         """Without the transients with which each run begins.
 
         ``unrest`` is the variance expected of their amplitudes, relative to that of the noise.
         """
-        removed = 1 - 1 / np.sqrt(1 + unrest * self._strengths)
-        return values - (values @ self._transients.T * removed) @ self._transients
+
+        def without_transients(runs: Array) -> Array:
+            directions, strengths = self._transients[runs.shape[1]]
+            removed = 1 - 1 / np.sqrt(1 + unrest * strengths)
+            return runs - (runs @ directions.T * removed) @ directions
+
+        return self._runs.by_stretch(without_transients, values)
 
     def unrest_cost(self, unrest: float) -> float:
         """What allowing for those transients adds to −2 log likelihood."""
@@ -151,19 +202,17 @@ class Readings:
             numerators[self._delays + i, 1 : 1 + len(others)] = (1 - pole) * others
         return np.pad(common, (0, self._delays)), numerators
 
-    def _transient_basis(self) -> tuple[NDArray, Array]:
-        """Orthonormal rows along which unknown initial states show, and their energies."""
+    def _transient_basis(self, length: int) -> tuple[Array, Array]:
+        """Orthonormal rows along which a run's unknown initial states show, and their energies."""
+        decays = self._poles ** np.arange(length)[:, None]
+        shapes = np.hstack([np.eye(length, self._delays), decays])
+        directions, sizes, _ = np.linalg.svd(shapes, full_matrices=False)
+        return np.ascontiguousarray(directions.T), sizes**2
 
-        @cache
-        def basis(length: int) -> tuple[Array, Array]:
-            decays = self._poles ** np.arange(length)[:, None]
-            shapes = np.hstack([np.eye(length, self._delays), decays])
-            directions, sizes, _ = np.linalg.svd(shapes, full_matrices=False)
-            return directions.T, sizes**2
 
-        parts, strengths = zip(*(basis(run.stop - run.start) for run in self.runs), strict=True)
-        sparse = block_diag(parts, "csr")
-        return sparse.toarray() if len(parts) < 4 else sparse, np.concatenate(strengths)
+def _compact(rows: Rows) -> Rows | slice:
+    """Consecutive rows as a slice, which selects them without a copy."""
+    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows
 
 
 def _without_spikes(y: Array) -> Array:

@@ -11,7 +11,7 @@ from dmpc_koopman._common import Array
 from dmpc_koopman.identify.kinds.pem.effect import Effect
 from dmpc_koopman.identify.kinds.pem.least_squares import Prior, information, solved, variance
 from dmpc_koopman.identify.kinds.pem.output import Fitter, OutputModel
-from dmpc_koopman.identify.kinds.pem.signals import Timeline
+from dmpc_koopman.identify.kinds.pem.signals import Input
 
 _OVERLOOKED = 0.1  # of an output's largest effect: the size expected of a lag that was left out
 _BLOCKS = 30
@@ -35,9 +35,9 @@ class Posterior:
         self._model = model = replace(
             model, free_pole=model.free_pole or bool(model.pole == 1 and fitter.limits.may_settle)
         )
-        u, timeline = fitter.readings.u, fitter.readings.timeline
+        u, timeline = fitter.readings.inputs, fitter.readings.timeline
         self._extras = [(j, extra) for j in model.effects for extra in self._overlooked(j)]
-        drives = np.reshape([e.drive(u[j], timeline) for j, e in self._extras], (-1, u.shape[1]))
+        drives = np.reshape([e.drive(u[j]) for j, e in self._extras], (-1, timeline.length))
         slopes = np.vstack([fitter.slopes(model), fitter.seen(drives, model)])
         innovations, prior = fitter.innovations(model), self._prior()
         self._precision = information(slopes, innovations, prior)
@@ -51,20 +51,19 @@ class Posterior:
 
     def responses(self, j: int, steps: int, count: int, random: Generator) -> Array:
         """Plausible unit step responses to input j, as (steps, count), linear in the parameters."""
-        model, timeline = self._model, Timeline([slice(0, steps)])
+        model, step = self._model, Input.step(steps)
         centre = model.step_response(j, steps)
         if j not in model.effects:
             return np.tile(centre[:, None], count)
-        step = np.minimum(np.arange(steps), 1.0)
         places = np.arange(len(model.parameters))[model.places()[j]].tolist()
-        drives = [*model.effects[j].slopes(step, timeline)]
+        drives = [*model.effects[j].slopes(step)]
         for place, (k, extra) in enumerate(self._extras, start=len(model.parameters)):
             if k == j:
                 places.append(place)
-                drives.append(extra.drive(step, timeline))
+                drives.append(extra.drive(step))
         for age, place in enumerate(model.pole_places, start=1):
             places.append(place)
-            drives.append(timeline.delayed(centre, age))
+            drives.append(step.timeline.delayed(centre, age))
         slopes = np.transpose(lfilter([1], model.denominator, drives))
         root = _root(self._covariance[np.ix_(places, places)])
         scatter = np.linalg.norm(slopes @ self._scatter[places]) / np.linalg.norm(slopes @ root)
