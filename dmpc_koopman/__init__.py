@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from dmpc_koopman.study.file import Study as Study
     from dmpc_koopman.study.file import load_study as load_study
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "Controller": "control.controller",

@@ -17,8 +17,8 @@ import dmpc_koopman as dk
 LAYERS = [
     "data",
     "models",
-    "identify",
     "export",
+    "identify",
     "qp",
     "control",
     "embedded",

@@ -34,7 +34,7 @@ def identify(
     Missing outputs are skipped, and no prediction crosses a missing input or the end of a log.
 
     Args:
-        logs: The training data. Validation data is taken from it too.
+        logs: The training data, with or without inputs. Validation data is taken from it too.
         kind: ``"pem"``, ``"n4sid"``, ``"edmd"``, ``"koopman-linear"``, ``"koopman-nonlinear"``
             or ``"koopman-bilinear"``. ``"auto"`` picks among them by validation error, and says
             why in ``model.info["selection"]``.
@@ -45,7 +45,8 @@ def identify(
         progress: A callback ``(text, fraction)``, True for a bar on a terminal, or False.
         workers: A number of processes or a Dask address; by default every core.
         **options: Fields of the kind's class in ``identify.options``, such as ``order`` or
-            ``latent_size``. ``preset="paper"`` starts from the paper's architecture.
+            ``latent_size``. ``preset="paper"`` starts from the paper's recipe, ``grade=False``
+            skips the grading, and ``lifting=`` gives ``edmd`` your own observables.
 
     A linear Koopman model is reduced until it is minimal, so it can have fewer states than
     ``latent_size``. ``model.info`` records how the model was made, and ``step_responses`` shows
@@ -57,6 +58,11 @@ def identify(
     seed = whole_number(seed, "seed", least=0)
     logs = as_logs(logs)
     facts = check_known(known, logs[0].inputs, logs[0].outputs)
+    if not logs[0].inputs and kind == "pem":
+        raise ValueError("pem needs inputs, and the logs have none; try auto")
+    graded = logs[0].inputs and settings.grade
+    if not (graded or kind in ("pem", "auto")) and any(f.shapes_dynamics for f in facts.values()):
+        raise ValueError(f"without grading, {kind} cannot be checked against what is known")
     if sample_time is None:
         sample_time = settings.fit_sample_time or max(log.sample_time for log in logs)
     sample_time = positive_number(sample_time, "sample_time")

@@ -1,12 +1,12 @@
 """The settings of each kind of model, checked without importing the methods themselves."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from math import inf
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, ClassVar
 
-from dmpc_koopman._common import suggestion
+from dmpc_koopman._common import plain, suggestion
 
 MAX_LATENT_SIZE = 500
 
@@ -19,14 +19,24 @@ class Options:
     window: int = 80  # steps of the fit in each multi-step prediction; cover the slowest lag
     stable: bool | None = True  # False allows integrators and unstable poles
     past: int = 10  # samples that the window encoder reads; 0 for none
+    grade: bool = True  # False skips the prediction-error fit, and with it bands and findings
 
     def __post_init__(self) -> None:
         if self.fit_sample_time is not None:
             self._positive("fit_sample_time")
         self._whole("window", least=min(2, type(self).window), most=5000)
         self._whole("past", least=0, most=200)
+        self._flag("grade")
         if self.stable is not None or type(self).stable is not None:
             self._flag("stable")
+
+    def noted(self) -> dict[str, Any]:
+        """The settings as JSON values. A function appears by its name."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        for name, value in values.items():
+            if callable(value):
+                values[name] = getattr(value, "__name__", type(value).__name__)
+        return plain(values)
 
     def _whole(self, name: str, least: int = 1, most: float = inf) -> None:
         """None passes where it is the default, and leaves the choice to the method."""
@@ -77,6 +87,7 @@ class EdmdOptions(Options):
     dictionary: str = "polynomial"  # or "rbf"
     degree: int = 2
     centres: int = 10
+    lifting: Callable[..., Any] | None = None  # in torch, of the outputs; replaces the dictionary
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -85,6 +96,10 @@ class EdmdOptions(Options):
         self._whole("centres", most=MAX_LATENT_SIZE)
         if self.dictionary not in ("polynomial", "rbf"):
             raise ValueError(f'dictionary must be "polynomial" or "rbf", not {self.dictionary!r}')
+        if not (self.lifting is None or callable(self.lifting)):
+            raise ValueError(
+                f"lifting must be a torch module or function, given in Python, not {self.lifting!r}"
+            )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,38 +141,40 @@ class AutoOptions(Options):
 class KoopmanOptions(Options):
     """Settings of ``koopman-linear``."""
 
+    kind: ClassVar[str] = "koopman-linear"
+
+    recipe: str = "modal"  # or "paper", for its full matrix A, activations and loss
     latent_size: int = 26
-    encoder_sizes: Sequence[int] = (32, 32)
+    encoder_sizes: Sequence[int] = (64, 64)
     skip: bool = True  # a linear path around each MLP
-    steps: int = 1000  # the most Adam steps before training stops on its own
-    patience: int = 400  # steps without a better validation error that stop it sooner
-    batch_size: int = 32
-    learning_rate: float = 0.015
-    ridge: float = 0.003  # on the weights of B and the decoder
+    steps: int | None = None  # of Adam; by default more for longer logs
+    patience: int | None = None  # steps without a better validation error that stop it sooner
+    batch_size: int = 64
+    learning_rate: float = 0.01
+    ridge: float | None = None  # on the weights of B and C; by default from the errors' size
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.recipe not in ("modal", "paper"):
+            raise ValueError(f'recipe must be "modal" or "paper", not {self.recipe!r}')
         for name in ("steps", "patience", "batch_size"):
             self._whole(name)
         self._whole("latent_size", most=MAX_LATENT_SIZE)
         self._sizes("encoder_sizes")
         self._flag("skip")
         self._positive("learning_rate")
-        if self.ridge != 0:
+        if self.ridge not in (None, 0):
             self._positive("ridge")
 
 
 @dataclass(frozen=True, kw_only=True)
 class NonlinearKoopmanOptions(KoopmanOptions):
-    """Settings of ``koopman-nonlinear``, whose default networks are the paper's."""
+    """Settings of ``koopman-nonlinear``."""
+
+    kind: ClassVar[str] = "koopman-nonlinear"
 
     latent_size: int = 30
-    encoder_sizes: Sequence[int] = (60, 120, 180)
-    decoder_sizes: Sequence[int] = (180, 120, 60)
-    skip: bool = False
-    steps: int = 700
-    learning_rate: float = 0.002
-    ridge: float = 0.0
+    decoder_sizes: Sequence[int] = (32, 32)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -175,6 +192,8 @@ KINDS: Mapping[str, type[Options]] = {
 }
 
 _PAPER = {
+    "recipe": "paper",
+    "patience": 400,
     "encoder_sizes": (60, 120, 180),
     "skip": False,
     "stable": False,

@@ -1,7 +1,7 @@
 """The steps from logs to a graded model, whatever its kind."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,12 @@ from dmpc_koopman.identify.kinds import fit
 from dmpc_koopman.identify.kinds.pem import fit_box_jenkins
 from dmpc_koopman.identify.knowledge import Known, check_against
 from dmpc_koopman.identify.nonnegative import with_floor
-from dmpc_koopman.identify.options import Options
+from dmpc_koopman.identify.options import KoopmanOptions, Options
 from dmpc_koopman.identify.preparation.dataset import Dataset
 from dmpc_koopman.identify.preparation.dead_time import undelayed
 from dmpc_koopman.identify.progress import Report, part_of
 from dmpc_koopman.identify.scoring import window_error, window_length
-from dmpc_koopman.identify.selection.auto import select
+from dmpc_koopman.identify.selection.auto import select, validated_network
 from dmpc_koopman.identify.window_encoder import with_window_encoder
 from dmpc_koopman.models.analysis import minimal
 from dmpc_koopman.models.model import Model
@@ -39,21 +39,28 @@ def identified(
     """The prediction-error fit comes first. It finds the feedback and the long dead times that
     the other kinds must allow for, and it grades the result.
     """
-    data = Dataset.from_logs(logs, options.fit_sample_time or sample_time)
+    data = prepared = Dataset.from_logs(logs, options.fit_sample_time or sample_time)
     check_against(known, data)
-    stable = kind in ("pem", "auto") and bool(options.stable)
     with threadpool_limits(1):  # sums keep their order, so a seed repeats its result
-        linear = fit_box_jenkins(data, known, stable, part_of(report, 0, 0.2), workers)
-        prepared = replace(data, feedback=bool(linear.feedback)).delayed(linear.long_dead_times())
+        linear = None
+        if logs[0].inputs and (options.grade or kind in ("pem", "auto")):
+            stable = kind in ("pem", "auto") and bool(options.stable)
+            linear = fit_box_jenkins(data, known, stable, part_of(report, 0, 0.2), workers)
+            prepared = replace(data, controlled=tuple(linear.feedback))
+            prepared = prepared.delayed(linear.long_dead_times())
         training = part_of(report, 0.2, 0.95)
         if kind == "auto":
             model = select(prepared, linear, known, options, seed, training, workers)
-        elif kind == "pem":
+        elif linear and kind == "pem":
             model = linear.model()
+        elif linear and isinstance(options, KoopmanOptions):
+            model = validated_network(prepared, linear, options, seed, training)
         else:
-            model = undelayed(fit(kind, prepared, options, seed, training).model, prepared)
-        report("Grading each effect", 0.95)
-        model = graded(model, linear, known, seed).resample(sample_time)
+            model = undelayed(fit(kind, prepared, options, seed, training), prepared)
+        if linear and options.grade:
+            report("Grading each effect", 0.95)
+            model = graded(model, linear, known, seed)
+        model = model.resample(sample_time)
         rescaled = sample_time != data.logs[0].sample_time
         if rescaled and model.kind == "koopman-linear":
             model = minimal(model)
@@ -62,7 +69,7 @@ def identified(
             coarse = Dataset.from_logs(logs, sample_time, like=model) if rescaled else data
             model = with_window_encoder(model, coarse, options.past)
     report(f"Identified {model.kind}", 1.0)
-    notes = {"seed": seed, "options": plain(asdict(options))} | dict(model.info)
+    notes = {"seed": seed, "options": options.noted()} | dict(model.info)
     notes["expected_error"] = _expected_error(model, logs)
     return model.noting(**notes, logs=[{"name": g.name, "samples": len(g)} for g in data.logs])
 

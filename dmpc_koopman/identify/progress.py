@@ -10,6 +10,10 @@ Report = Callable[[str, float], None]  # what is happening, and the fraction don
 _SECONDS_BETWEEN_LINES = 10
 
 
+def silent(text: str, fraction: float) -> None:
+    """The report that nobody reads."""
+
+
 def part_of(report: Report, start: float, end: float) -> Report:
     """For a task that takes this part of the whole."""
     return lambda text, fraction: report(text, start + (end - start) * fraction)
@@ -25,14 +29,14 @@ def reporting(progress: Report | bool, piped: bool = False) -> Iterator[Report]:
     if callable(progress):
         yield progress
     elif not progress:
-        yield lambda text, fraction: None
+        yield silent
     else:
         from rich.console import Console
         from rich.progress import Progress
 
         console = Console(stderr=True)
         if not console.is_terminal:
-            yield _lines() if piped else lambda text, fraction: None
+            yield _lines() if piped else silent
             return
         with Progress(console=console, transient=True, redirect_stdout=False) as bar:
             task = bar.add_task("", total=1)

@@ -97,5 +97,17 @@ def window_error(model: Model, logs: Sequence[Log], steps: int) -> Array:
     if not (runs := windows(model, logs, steps)):
         return np.full(len(model.outputs), np.nan)
     with np.errstate(all="ignore"):
-        predicted = [model.simulate(run.u, bridged(run.y)[0]) for run in runs]
-    return Score.of(model.outputs, np.vstack(predicted), np.vstack([run.y for run in runs])).rmse
+        predicted = _simulated(model, runs)
+    return Score.of(model.outputs, predicted, np.vstack([run.y for run in runs])).rmse
+
+
+def _simulated(model: Model, runs: Sequence[Log]) -> Array:
+    """``model.simulate`` on all the runs at once, with the results end to end."""
+    lengths = np.array([len(run) for run in runs])
+    inside = np.arange(lengths.max()) < lengths[:, None]
+    u = np.zeros((*inside.shape, len(model.inputs)))
+    u[inside] = np.vstack([run.u for run in runs])
+    states = [np.array([model.encode(bridged(run.y)[0]) for run in runs])]
+    for u_k in u.swapaxes(0, 1)[:-1]:
+        states.append(model.step(states[-1], u_k))
+    return model.decode(np.stack(states, axis=1)[inside])

@@ -38,7 +38,7 @@ def with_window_encoder(model: Model, data: Dataset, length: int) -> Model:
     count = int(np.clip(_MOST_CURVATURES // model.latent_size**2, 40, _MOST_WINDOWS))
     rows = rows[np.unique(np.linspace(0, len(rows) - 1, count).astype(int))]
     pasts = data.pasts(rows, length)
-    basis, centre = _components(pasts, _MOST_WEIGHTS // model.latent_size)
+    basis, centre = principal_components(pasts, _MOST_WEIGHTS // model.latent_size)
     features = (pasts - centre) @ basis
     curvature, slope = _error_model(model, data.windows(rows, _HORIZON))
 
@@ -89,7 +89,7 @@ def _ridge_solution(gram: Array, moment: Array, ridge: float) -> Array:
     return cho_solve(factors, moment, check_finite=False)
 
 
-def _components(pasts: Array, most: int) -> tuple[Array, Array]:
+def principal_components(pasts: Array, most: int) -> tuple[Array, Array]:
     """Leading principal directions, half whitened so that small ones count but noise less."""
     centre = pasts.mean(axis=0)
     _, values, right = np.linalg.svd((pasts - centre) / np.sqrt(len(pasts)), full_matrices=False)

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from dmpc_koopman.identify.kinds.koopman.modules import Mlp, rollout, to_array, to_tensor
 from scipy.signal import dlsim
 from sippy_unipi.OLSims_methods import OLSims
 
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.identify import identify
-from dmpc_koopman.identify.kinds.koopman.modules import Mlp, rollout, to_array, to_tensor
 from dmpc_koopman.identify.preparation.dataset import Dataset
 from dmpc_koopman.identify.scoring import free_run, score
 from dmpc_koopman.identify.selection.validation import folds

@@ -6,9 +6,9 @@ from scipy.signal import lfilter
 
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.identify.kinds import fit
-from dmpc_koopman.identify.kinds.koopman.sampling import start_probabilities
 from dmpc_koopman.identify.options import check_options
 from dmpc_koopman.identify.preparation.dataset import Dataset
+from dmpc_koopman.identify.preparation.sampling import start_probabilities
 from dmpc_koopman.identify.scoring import score
 
 QUICK = {"window": 20, "steps": 50, "batch_size": 16}

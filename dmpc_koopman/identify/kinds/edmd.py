@@ -4,32 +4,53 @@ The state is the latest output, the window of past inputs and outputs, and the d
 functions of the latest output (Korda and Mezić, 2018).
 """
 
-from itertools import combinations_with_replacement, product
+from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
 from dmpc_koopman._common import Array
+from dmpc_koopman.identify.kinds.dictionaries import dictionary_of
 from dmpc_koopman.identify.options import MAX_LATENT_SIZE, EdmdOptions
 from dmpc_koopman.identify.preparation.dataset import Dataset
-from dmpc_koopman.identify.progress import Report
-from dmpc_koopman.identify.selection.validation import UNUSABLE, Fit, folds, simplest_good, validate
+from dmpc_koopman.identify.progress import Report, silent
+from dmpc_koopman.identify.selection.validation import (
+    UNUSABLE,
+    Fit,
+    Fold,
+    folds,
+    simplest_good,
+    validate,
+)
 from dmpc_koopman.models.analysis import stabilised
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.network import Network, NetworkBuilder
 
-_DELAYS = (1, 2, 4, 8)
+_DELAYS = (0, 1, 2, 4, 8)
 _RIDGES = (1e-3, 1e-5, 1e-8)
 
 
 def fit_edmd(data: Dataset, options: EdmdOptions, seed: int, report: Report) -> Fit:
     """Choose the ridge, and the delays unless they are given, on validation data."""
-    outputs = data.filled[data.starts()]
-    if options.dictionary == "rbf":
-        dictionary = _gaussians(outputs, options.centres, seed)
-    else:
-        dictionary = _monomials(outputs, options.degree)
+    return _searched(data, data, folds(data), options, seed, report)
+
+
+def try_edmd(data: Dataset, fold: Fold, options: EdmdOptions, seed: int) -> Model:
+    """The same on one fold, and without its hidden blocks."""
+    return _searched(data, fold.training, [fold], options, seed, silent).model
+
+
+def _searched(
+    data: Dataset,
+    training: Dataset,
+    splits: Sequence[Fold],
+    options: EdmdOptions,
+    seed: int,
+    report: Report,
+) -> Fit:
+    dictionary = dictionary_of(data, options, seed)
     grid = list(product(_DELAYS if options.delays is None else [options.delays], _RIDGES))
-    splits, errors = folds(data), []
+    errors = []
     for done, (delays, ridge) in enumerate(grid):
         report(f"EDMD with {delays} delays", done / len(grid))
         fits = [_fit(fold.training, dictionary, delays, ridge, options) for fold in splits]
@@ -40,7 +61,7 @@ def fit_edmd(data: Dataset, options: EdmdOptions, seed: int, report: Report) -> 
             ]
         )
     best = simplest_good(errors, data)
-    if (model := _fit(data, dictionary, *grid[best], options)) is None:
+    if (model := _fit(training, dictionary, *grid[best], options)) is None:
         raise ValueError(
             f"edmd needs more unbroken samples than states, and at most {MAX_LATENT_SIZE} states; "
             "log for longer, or lower delays, degree or centres"
@@ -84,31 +105,4 @@ def _lift(size: int, dictionary: Network) -> Network:
     builder = NetworkBuilder(size)
     latest = builder.add("take", 0, index=np.arange(dictionary.input_size))
     builder.add("concat", 0, builder.apply(dictionary, latest))
-    return builder.build()
-
-
-def _monomials(outputs: Array, degree: int) -> Network:
-    """All products of two to ``degree`` outputs, standardised."""
-    builder, terms = NetworkBuilder(outputs.shape[1]), []
-    for power in range(2, degree + 1):
-        factors = np.array(list(combinations_with_replacement(range(outputs.shape[1]), power)))
-        term = builder.add("take", 0, index=factors[:, 0])
-        for column in factors.T[1:]:
-            term = builder.add("mul", term, builder.add("take", 0, index=column))
-        terms.append(term)
-    raw = builder.add("concat", *terms)
-    values = builder.build()(outputs)
-    scale = np.maximum(values.std(axis=0), 1e-6)
-    builder.add("scale", raw, weight=1 / scale, bias=-values.mean(axis=0) / scale)
-    return builder.build()
-
-
-def _gaussians(outputs: Array, count: int, seed: int) -> Network:
-    """exp(−‖y − c‖² / p) for p outputs, with centres c drawn from the data."""
-    centres, p = np.random.default_rng(seed).choice(outputs, count), outputs.shape[1]
-    builder = NetworkBuilder(p)
-    gaps = builder.add("linear", 0, weight=np.tile(np.eye(p), (count, 1)), bias=-centres.ravel())
-    sums = np.kron(np.eye(count), np.full(p, -1 / p))
-    squares = builder.add("mul", gaps, gaps)
-    builder.add("exp", builder.add("linear", squares, weight=sums, bias=np.zeros(count)))
     return builder.build()

@@ -1,26 +1,30 @@
-"""N4SID on any number of logs, from SIPPY's Hankel matrices and projections.
+"""N4SID on any number of logs, with SIPPY's projections.
 
 SIPPY's own entry point takes one unbroken experiment. Here the Hankel columns of all stretches
 stand side by side, and those that hold a missing sample are left out. The subspace gives A
 and C; B and the initial state are then fitted to multi-step predictions.
 """
 
+from collections.abc import Sequence
 from functools import cache
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import lstsq
-from sippy_unipi.functionsetSIM import Z_dot_PIort, ordinate_sequence
+from sippy_unipi.functionsetSIM import Z_dot_PIort
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.identify.options import N4sidOptions
 from dmpc_koopman.identify.preparation.coverage import Rows
 from dmpc_koopman.identify.preparation.dataset import Dataset, Windows
-from dmpc_koopman.identify.progress import Report
+from dmpc_koopman.identify.progress import Report, silent
 from dmpc_koopman.identify.selection.validation import (
     UNUSABLE,
     Errors,
     Fit,
+    Fold,
     folds,
     simplest_good,
     validate,
@@ -34,32 +38,57 @@ _SHORT_WINDOW = 3  # tried under feedback, where a long free run can learn the c
 _ORDERS = (1, 2, 3, 4, 5, 6, 8, 10, 12)
 _MOST_HANKEL_ROWS = 600
 _MOST_SLOPES = 10_000_000  # in memory at once
+_LEAST_EIGENVALUE = 1e-10  # of a Gram matrix, over its trace, that keeps about six digits
 
 
 def fit_n4sid(data: Dataset, options: N4sidOptions, seed: int, report: Report) -> Fit:
     """Fit the given order, or the lowest that validates about as well as any."""
-    whole = _Subspaces(data, options)
     if options.order is not None:
-        return Fit(whole.fit(options.order))
+        return Fit(_Subspaces(data, options, options.order).fit(options.order))
+    order, _, errors = _searched(data, folds(data), options, report)
+    return Fit(_Subspaces(data, options, order).fit(order), errors)
+
+
+def try_n4sid(data: Dataset, fold: Fold, options: N4sidOptions, seed: int) -> Model:
+    """The same on one fold, and without its hidden blocks."""
+    order, (subspaces,), _ = _searched(data, [fold], options, silent)
+    return subspaces.fit(order)
+
+
+def _searched(
+    data: Dataset, splits: Sequence[Fold], options: N4sidOptions, report: Report
+) -> tuple[int, list["_Subspaces"], list[Errors]]:
+    """The chosen order, and each fold's projections and errors."""
     orders = sorted({*_ORDERS, data.y.shape[1], 2 * data.y.shape[1]})
-    splits = [(_Subspaces(fold.training, options), fold.validation) for fold in folds(data)]
+    parts = [_Subspaces(fold.training, options, orders[-1]) for fold in splits]
     errors = []
     for done, order in enumerate(orders):
         report(f"N4SID of order {order}", done / len(orders))
-        errors.append([part.error(order, windows) for part, windows in splits])
+        errors.append([p.error(order, f.validation) for p, f in zip(parts, splits, strict=True)])
     best = simplest_good(errors, data)
-    return Fit(whole.fit(orders[best]), errors[best])
+    return orders[best], parts, errors[best]
+
+
+class _Regressions(NamedTuple):
+    """The regressions for C and A, each compressed to a few rows that serve every order."""
+
+    states: Array
+    outputs: Array
+    before: Array
+    inputs: Array
+    after: Array
+    steps: int  # from a state before to one after
 
 
 class _Subspaces:
-    """One record's projections, each computed once for all orders."""
+    """One record's projections, each computed once for all orders up to the highest."""
 
-    def __init__(self, data: Dataset, options: N4sidOptions) -> None:
+    def __init__(self, data: Dataset, options: N4sidOptions, highest: int) -> None:
         self._data, self._options = data, options
         lengths = [options.window, *[_SHORT_WINDOW] * data.feedback]
         self._windows = [data.windows(data.spread(length), length) for length in lengths]
         self._long_runs = data.windows(data.spread(6 * options.window), 6 * options.window)
-        self._states = cache(lambda horizon: _states(data, horizon))
+        self._regressions = cache(lambda horizon: _regressions(data, horizon, highest))
 
     def error(self, order: int, windows: Windows) -> Errors:
         try:
@@ -78,12 +107,12 @@ class _Subspaces:
         return min(candidates, key=lambda model: validate(model, self._long_runs).fair(self._data))
 
     def _fit(self, order: int, horizon: int, windows: Windows) -> Model:
-        data, (rows, states) = self._data, self._states(horizon)
-        states, now = states[:, :order], np.flatnonzero(np.diff(rows) == 1)
-        if len(now) <= order + data.u.shape[1]:
+        data, known = self._data, self._regressions(horizon)
+        if known.steps <= order + data.u.shape[1]:
             raise ValueError("the logs have too many gaps for n4sid; use longer unbroken logs")
-        C = _regress(data.filled[rows], states)
-        A = _regress(states[now + 1], np.hstack([states, data.u[rows]])[now])[:, :order]
+        C = _regress(known.outputs, known.states[:, :order])
+        causes = np.hstack([known.before[:, :order], known.inputs])
+        A = _regress(known.after[:, :order], causes)[:, :order]
         A = stabilised(A, 1 - 0.1 / self._options.window) if self._options.stable else A
         drive, start, error = _fit_drive(A, C, windows)
         return data.model(
@@ -114,18 +143,47 @@ class _Subspaces:
         return usable
 
 
-def _states(data: Dataset, horizon: int) -> tuple[Rows, Array]:
-    """Rows of the record and their states of unit size, the most important first.
+def _regressions(data: Dataset, horizon: int, order: int) -> _Regressions:
+    rows = data.unbroken(2 * horizon) + horizon
+    states, now = _states(data, rows, horizon, order), np.flatnonzero(np.diff(rows) == 1)
+    before, inputs, after = _compressed(states[now], data.u[rows[now]], states[now + 1])
+    states, outputs = _compressed(states, data.filled[rows])
+    return _Regressions(states, outputs, before, inputs, after, steps=len(now))
+
+
+def _states(data: Dataset, rows: Rows, horizon: int, order: int) -> Array:
+    """The states of unit size at these rows, the most important first.
 
     They span the oblique projection of future outputs, along future inputs, onto the past.
     """
-    columns = data.unbroken(2 * horizon)
-    future_y, past_y = (m[:, columns] for m in ordinate_sequence(data.filled.T, horizon, horizon))
-    future_u, past_u = (m[:, columns] for m in ordinate_sequence(data.u.T, horizon, horizon))
-    past = np.vstack([past_u, past_y])
-    future, known = np.vsplit(Z_dot_PIort(np.vstack([future_y, past]), future_u), [len(future_y)])
-    right = np.linalg.svd(_regress(future.T, known.T) @ past, full_matrices=False).Vh
-    return columns + horizon, right.T * np.sqrt(len(columns))
+
+    def hankel(signals: Array, first: int) -> Array:
+        return sliding_window_view(signals, horizon, axis=0).mT[rows + first].reshape(len(rows), -1)
+
+    past = np.hstack([hankel(data.u, -horizon), hankel(data.filled, -horizon)])
+    future_u, short_past, future_y = _compressed(hankel(data.u, 0), past, hankel(data.filled, 0))
+    future, known = (Z_dot_PIort(part.T, future_u.T).T for part in (future_y, short_past))
+    projection = _regress(future, known)
+    left, sizes, _ = np.linalg.svd(projection @ short_past.T, full_matrices=False)
+    sizes = np.maximum(sizes[:order], 1e-16 * sizes[0] + 1e-100)  # without noise, some are zero
+    return past @ (projection.T @ left[:, :order] / sizes) * np.sqrt(len(rows))
+
+
+def _compressed(*blocks: Array) -> list[Array]:
+    """The same columns with the same inner products, in no more rows than there are columns.
+
+    They are the R of a QR factorisation. The Gram matrix's Cholesky factor is the same and takes
+    a fifth of the time, but is inaccurate where columns nearly depend on each other.
+    """
+    columns, ends = np.hstack(blocks), np.cumsum([block.shape[1] for block in blocks])
+    gram = columns.T @ columns
+    try:
+        np.linalg.cholesky(gram - _LEAST_EIGENVALUE * gram.trace() * np.eye(len(gram)))
+    except np.linalg.LinAlgError:  # so an eigenvalue is below the least
+        R = np.asarray(np.linalg.qr(columns, "r"))
+    else:
+        R = np.linalg.cholesky(gram, upper=True)
+    return np.hsplit(R, ends[:-1])
 
 
 def _fit_drive(A: Array, C: Array, windows: Windows) -> tuple[Array, Array, float]:
@@ -152,17 +210,18 @@ def _fit_drive(A: Array, C: Array, windows: Windows) -> tuple[Array, Array, floa
 def _drive_equations(A: Array, C: Array, windows: Windows) -> tuple[Array, Array]:
     """Each reading's derivatives by [B d E e], and the readings."""
     count, length, inputs = windows.u.shape
-    ones = np.ones((count, length, 1))
-    held, first = np.dstack([windows.u, ones]), np.hstack([windows.y[:, 0], ones[:, 0]])
-    # slopes[k, w, i, j] is the derivative of window w's output i by column j of [B d E e].
-    slopes = np.zeros((length, count, len(C), inputs + 1 + first.shape[1], len(A)))
-    slopes[0, :, :, inputs + 1 :] = C[:, None] * first[:, None, :, None]
-    slopes[1:, :, :, : inputs + 1] = C[:, None] * held.swapaxes(0, 1)[:-1, :, None, :, None]
+    # added[k, w, j] is what column j of [B d E e] multiplies in window w's state k.
+    added = np.zeros((length, count, inputs + len(C) + 2))
+    added[1:, :, :inputs], added[1:, :, inputs] = windows.u.swapaxes(0, 1)[:-1], 1
+    added[0, :, inputs + 1 : -1], added[0, :, -1] = windows.y[:, 0], 1
+    # slopes[k, w, i, j] is the derivative of window w's output i by that column.
+    slopes = np.tensordot(added, np.einsum("jl,in->jiln", np.eye(added.shape[-1]), C), 1)
     flat = slopes.reshape(length, -1, len(A))
     for k in range(1, length):
         flat[k] += flat[k - 1] @ A
     y = windows.y.swapaxes(0, 1).ravel()
-    return slopes.reshape(len(y), -1)[np.isfinite(y)], y[np.isfinite(y)]
+    known = np.isfinite(y)
+    return slopes.reshape(len(y), -1).compress(known, axis=0), y[known]
 
 
 def _regress(targets: Array, regressors: Array, cutoff: float = 1e-10) -> Array:

@@ -39,7 +39,7 @@ class Dataset:
         frozen: For each output, the samples that were dropped as those of a frozen sensor.
         periods: The usual number of samples between each output's readings.
         dead_times: The samples by which each column of ``u`` has been delayed.
-        feedback: Whether a controller moved some input in reply to the outputs.
+        controlled: The positions of the inputs that a controller moved in reply to the outputs.
     """
 
     u: Array
@@ -52,7 +52,7 @@ class Dataset:
     frozen: Sequence[int]
     periods: Sequence[int]
     dead_times: Rows
-    feedback: bool = False
+    controlled: tuple[int, ...] = ()
 
     @classmethod
     def from_logs(
@@ -60,8 +60,8 @@ class Dataset:
     ) -> "Dataset":
         """Standardised on these logs, or as the model ``like`` is."""
         inputs, outputs = logs[0].inputs, logs[0].outputs
-        if not inputs or not outputs:
-            raise ValueError("identification needs at least one input and one output")
+        if not outputs:
+            raise ValueError("identification needs at least one output")
         logs = [own_readings(log.select(inputs, outputs)).resample(sample_time) for log in logs]
         _check_units(logs)
         frozen = [_frozen(log) for log in logs]
@@ -91,15 +91,23 @@ class Dataset:
             dead_times=np.zeros(len(inputs), dtype=np.intp),
         )
 
+    @property
+    def feedback(self) -> bool:
+        return bool(self.controlled)
+
     def starts(self) -> Rows:
         """The complete samples that have a successor."""
         rows = np.arange(len(self.y))
         return rows[np.isfinite(self.filled).all(axis=1) & (rows + 1 < self.stop)]
 
+    def longest(self, most: int) -> int:
+        """The samples in the longest window that the record holds, up to ``most``."""
+        starts = self.starts()
+        return int(min(most, (self.stop[starts] - starts).max(initial=1)))
+
     def spread(self, length: int, overlap: int = 4) -> Rows:
         """Starts whose windows cover a short record ``overlap`` times, and a long one's moves."""
-        starts = self.starts()
-        length = min(length, (self.stop[starts] - starts).max(initial=1))
+        starts, length = self.starts(), self.longest(length)
         samples = overlap * min(len(self.y), _MOST_VALUES // max(self.y.shape[1], 2))
         count = min(len(starts), samples // length + 1)
         if samples < len(self.y):
@@ -115,7 +123,10 @@ class Dataset:
     def pasts(self, rows: Rows, length: int) -> Array:
         """What a window encoder reads at each row: y, then the past u, then the past y."""
         before = rows[:, None] + np.arange(-length, 0)
-        flattened = (past[before].reshape(len(rows), -1) for past in (self.u, self.filled))
+        flattened = (
+            past[before].reshape(len(rows), length * past.shape[1])
+            for past in (self.u, self.filled)
+        )
         return np.hstack([self.filled[rows], *flattened])
 
     def windows(self, starts: Rows, length: int) -> Windows:
@@ -204,7 +215,7 @@ def _thinned(logs: Sequence[Log]) -> Sequence[Log]:
     usable = np.concatenate([np.isfinite(np.hstack([g.u, bridged(g.y)])).all(1) for g in logs])
     if not usable.any():
         return logs
-    length = min(_CHUNK, MAX_SAMPLES // (4 * u.shape[1]))
+    length = min(_CHUNK, MAX_SAMPLES // (4 * max(u.shape[1], 1)))
     kept = np.zeros(samples, dtype=bool)
     for start in covering(u, np.flatnonzero(usable), length, MAX_SAMPLES // length):
         kept[max(start - length // 8, 0) :][:length] = True  # with the calm before a move
@@ -243,6 +254,8 @@ def _check_measured(logs: Sequence[Log]) -> None:
 def _fit_scaler(values: Array, names: Sequence[str]) -> Scaler:
     from sklearn.preprocessing import StandardScaler
 
+    if not names:
+        return Scaler(*np.empty((4, 0)))
     low, high = np.nanmin(values, axis=0), np.nanmax(values, axis=0)
     for name, least, most in zip(names, low, high, strict=True):
         if most - least <= 1e-12 * abs(most):  # averaging a constant leaves rounding errors

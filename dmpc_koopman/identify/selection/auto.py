@@ -1,123 +1,138 @@
-"""Choosing the kind, size and seed of a model by cross-validation."""
+"""Which candidates compete, for ``auto`` and for the Koopman networks, and what is said of it."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from dmpc_koopman._common import Array, plain
-from dmpc_koopman._parallel import Workers, run_all
+from dmpc_koopman._common import plain
+from dmpc_koopman._parallel import Workers
 from dmpc_koopman.identify.evidence.findings import honours
-from dmpc_koopman.identify.kinds import fit
-from dmpc_koopman.identify.kinds.bilinear import MAX_WEIGHTS, member_weights
+from dmpc_koopman.identify.kinds import fit, fit_fold
 from dmpc_koopman.identify.kinds.pem import BoxJenkins
 from dmpc_koopman.identify.knowledge import Known
-from dmpc_koopman.identify.options import BilinearOptions, Options, check_options
+from dmpc_koopman.identify.options import KoopmanOptions, Options, check_options
 from dmpc_koopman.identify.preparation.dataset import Dataset
 from dmpc_koopman.identify.preparation.dead_time import undelayed
-from dmpc_koopman.identify.progress import Report
-from dmpc_koopman.identify.selection.validation import Fit
+from dmpc_koopman.identify.progress import Report, part_of, silent
+from dmpc_koopman.identify.selection.horizon import HORIZON
+from dmpc_koopman.identify.selection.race import Candidate, race, simplest_near_best
 from dmpc_koopman.models.model import Model
 
-_FEWEST_SAMPLES = 120  # below this, validation cannot tell one kind from another
-_MOST_PAIRS_FOR_N4SID = 100  # beyond this, its search for an order takes minutes
-_TO_BEAT_LINEAR = 0.9  # ratios of simulation errors that count as better
-_TO_TAKE_OVER = 0.97
-_TO_BEAT_ON_ONE_FOLD = 0.8
-_TO_BEAT_IN_PREDICTION = 0.95  # ratios of prediction errors, which are mostly the same noise
-_TO_TAKE_OVER_IN_PREDICTION = 0.995
-_PLAUSIBLE = 1.25
-_MOST_RIVALS = 2
-_SMALL_NETWORK = {
-    "latent_size": 16,
-    "encoder_sizes": (32, 32),
-    "decoder_sizes": (32, 32),
-    "skip": True,
-    "steps": 500,
-    "learning_rate": 0.015,
-}
-
-
-class Candidate(NamedTuple):
-    kind: str
-    options: dict[str, Any]
-    seed: int
+# After pem, from the simplest to the most complex. A linear model keeps the MPC a single QP.
+_RIVALS: Sequence[tuple[str, dict[str, Any]]] = (
+    ("n4sid", {}),
+    ("edmd", {}),
+    ("koopman-linear", {}),
+    ("koopman-bilinear", {"decoder_size": 8, "coupling": 0.05}),
+    ("koopman-bilinear", {"decoder_size": 6}),
+    ("koopman-nonlinear", {}),
+)
+_MOST_ALTERNATIVES = 2
+_RACING = 0.6  # of the progress
 
 
 def select(
     data: Dataset,
-    linear: BoxJenkins,
+    linear: BoxJenkins | None,
     known: Mapping[str, Known],
     options: Options,
     seed: int,
     report: Report,
     workers: Workers,
 ) -> Model:
-    """Fit the candidates, and keep the better linear model unless another is clearly better.
+    """The model of ``auto``. ``linear`` is None for a record without inputs.
 
-    Candidates that did about as well become the result's alternatives.
+    The other candidates that stayed in the race become its alternatives.
     """
-    own = linear.model().noting(seed=seed)
-    if reason := _no_contest(linear, known):
-        return _unopposed(own, reason)
-    if len(data.starts()) < _FEWEST_SAMPLES:
-        plain_log = not (data.feedback or data.dead_times.any() or _runs_away(linear))
-        n4sid = _try(data, Candidate("n4sid", _shared(options), seed)) if plain_log else None
-        model = n4sid.model if n4sid and honours(n4sid.model, known) else own
-        return _unopposed(model, "the logs are too short to validate anything more flexible")
+    if linear and (reason := _only_pem(linear, known)):
+        return _chosen(linear.model(), reason)
+    candidates = [*_pem(linear, data), *_rivals(data, options, seed)]
+    if len(data.starts()) < 2 * HORIZON:
+        reason = "the logs are too short to validate anything more flexible"
+        return _chosen(_untried(candidates, data, linear, known), reason)
 
-    nonlinear = linear.nonlinear
-    candidates = [*(_flexible(data, options, seed) if nonlinear else ())]
-    if data.u.shape[1] * data.y.shape[1] > _MOST_PAIRS_FOR_N4SID:
-        candidates = [c for c in candidates if c.kind != "koopman-linear"]  # which fits it too
-    else:
-        candidates.append(Candidate("n4sid", _shared(options), seed))
-    if not candidates:
-        return _unopposed(own, "the logs show no nonlinearity")
-    report(f"Comparing {len(candidates) + 1} candidates", 0)
-    fits = [pem := Fit(own, linear.fold_errors(data))]
-    for done, tried in enumerate(run_all([partial(_try, data, c) for c in candidates], workers)):
-        fits += [tried] if tried and honours(tried.model, known) else []
-        report(f"Compared {candidates[done].kind}", (done + 1) / len(candidates))
-
-    # On a nonlinear plant neither linear model is true, so pem has no claim to win a tie.
-    baseline = fits[-1] if fits[-1].model.kind == "n4sid" else None
-    if baseline and nonlinear and not data.feedback:
-        incumbent = baseline if _ratio(baseline, pem) < 1 else pem
-        ahead = (rival for rival in fits if _takes_over(rival, pem, data))
-        better = [rival for rival in ahead if _beats(rival, baseline, data)]
-    else:
-        incumbent, better = pem, [rival for rival in fits if _beats(rival, pem, data)]
-    chosen = better[0] if better else incumbent
-    for rival in better[1:]:
-        chosen = rival if _takes_over(rival, chosen, data) else chosen
-    scores = [
-        {
-            "kind": other.model.kind,
-            "latent_size": other.model.latent_size,
-            "seed": other.model.info["seed"],
-            "error_over_n4sid": baseline and plain(_ratio(other, baseline)),
-            "error_over_pem": plain(_ratio(other, pem)),
-            "prediction_error_over_pem": plain(_prediction_ratio(other, pem)),
-        }
-        for other in fits
-    ]
-    model = chosen.model.noting(
-        selection=_reason(chosen, incumbent, baseline, len(fits), nonlinear),
-        candidates=scores,
-        validation_errors=plain([fold.simulation for fold in chosen.fold_errors]),
-    )
-    return replace(model, alternatives=_plausible(chosen, fits[1:], data))
+    horizon, racing = options.window or HORIZON, part_of(report, 0, _RACING)
+    candidates = [_within(candidate, data, known) for candidate in candidates]
+    running, dropped = race(candidates, data, horizon, options.past, racing, workers)
+    while running:
+        winner = simplest_near_best(running)
+        running.remove(winner)
+        with suppress(ValueError):
+            model = _finished(winner, data, part_of(report, _RACING, 1))
+            others = [*running, *dropped]
+            model = _chosen(model, _reason(winner, others, horizon))
+            model = model.noting(candidates=[_summary(c, winner) for c in (winner, *others)])
+            return replace(model, alternatives=_alternatives(running, winner, data))
+    return _chosen(_untried(candidates, data, linear, known), "no candidate could be validated")
 
 
-def _unopposed(model: Model, reason: str) -> Model:
-    return model.noting(selection=f"Chose {model.kind} with {model.latent_size} states: {reason}.")
+def validated_network(
+    data: Dataset, linear: BoxJenkins, options: KoopmanOptions, seed: int, report: Report
+) -> Model:
+    """A Koopman network with its validation error.
+
+    The last resort of ``koopman-linear`` is N4SID, which is the Koopman model with an affine
+    encoder. It is taken if the logs show no nonlinearity and it validates as well as the network.
+    """
+    network = _candidate(options.kind, data, options, seed)
+    candidates = [network]
+    may_yield = options.kind == "koopman-linear" and options.recipe == "modal" and options.skip
+    if may_yield and not linear.nonlinear:
+        shared = check_options("n4sid", {"window": options.window, "stable": options.stable})
+        candidates.insert(0, _candidate("n4sid", data, shared, seed))
+    running, dropped = [], []
+    with suppress(ValueError):  # logs with too many gaps to validate on can still be fitted
+        running, dropped = race(candidates, data, HORIZON, options.past, part_of(report, 0, 0.2), 1)
+    training = part_of(report, 0.2, 1)
+    if running and (winner := simplest_near_best(running)).kind == "n4sid":
+        model = _finished(winner, data, silent)
+        if model.latent_size - data.dead_times.sum() <= options.latent_size:
+            reason = "The logs show no nonlinearity and the network gains nothing, so this is"
+            notes = {"solution": "n4sid", "selection": f"{reason} N4SID's model."}
+            return replace(model, kind=options.kind).noting(**notes, options=options.noted())
+    tried = (c for c in (*running, *dropped) if c.kind == options.kind)
+    return _finished(next(tried, network), data, training)
 
 
-def _no_contest(linear: BoxJenkins, known: Mapping[str, Known]) -> str:
-    """Why no other kind need be fitted, if that is so."""
+def _pem(linear: BoxJenkins | None, data: Dataset) -> Iterator[Candidate]:
+    if linear:
+        yield Candidate("pem", partial(linear.refitted, data), partial(_whole_pem, linear, data))
+
+
+def _whole_pem(linear: BoxJenkins, data: Dataset, report: Report) -> Model:
+    return linear.model(data=data)
+
+
+def _rivals(data: Dataset, options: Options, seed: int) -> Iterator[Candidate]:
+    shared = {"stable": options.stable is not False, "past": options.past}
+    shared |= {"window": options.window} if options.window else {}
+    for kind, shape in _RIVALS:
+        yield _candidate(kind, data, check_options(kind, shared | shape), seed)
+
+
+def _candidate(kind: str, data: Dataset, options: Options, seed: int) -> Candidate:
+    return Candidate(kind, *(partial(f, kind, data, options, seed) for f in (fit_fold, fit)))
+
+
+def _within(candidate: Candidate, data: Dataset, known: Mapping[str, Known]) -> Candidate:
+    """The candidate, which now fails where it breaks what is known. pem is fitted within that."""
+    if candidate.kind == "pem":
+        return candidate
+    trial, final = (partial(_honouring, f, data, known) for f in (candidate.trial, candidate.final))
+    return replace(candidate, trial=trial, final=final)
+
+
+def _honouring(method: Any, data: Dataset, known: Mapping[str, Known], argument: Any) -> Model:
+    model: Model = method(argument)
+    if not honours(undelayed(model, data), known):
+        raise ValueError(f"{model.kind} breaks what is known")
+    return model
+
+
+def _only_pem(linear: BoxJenkins, known: Mapping[str, Known]) -> str:
+    """Why no other kind can describe the plant, if that is so."""
     if any(facts.no_effect or facts.integrating for facts in known.values()):
         return "no other kind can honour what is known"
     if any(not output.settles and output.pole != 1 for output in linear.outputs):
@@ -125,105 +140,55 @@ def _no_contest(linear: BoxJenkins, known: Mapping[str, Known]) -> str:
     return ""
 
 
-def _runs_away(linear: BoxJenkins) -> bool:
-    return not all(output.settles for output in linear.outputs)
+def _untried(
+    candidates: Sequence[Candidate],
+    data: Dataset,
+    linear: BoxJenkins | None,
+    known: Mapping[str, Known],
+) -> Model:
+    """N4SID, which has the fewest choices to get wrong, unless the log needs what pem allows for."""
+    n4sid = next(candidate for candidate in candidates if candidate.kind == "n4sid")
+    if linear is None:
+        return n4sid.final(silent)
+    if not (data.feedback or data.dead_times.any()) and all(y.settles for y in linear.outputs):
+        with suppress(ValueError):
+            return _within(n4sid, data, known).final(silent)
+    return linear.model()
 
 
-def _shared(options: Options) -> dict[str, Any]:
-    window = {"window": options.window} if options.window else {}
-    return {"stable": options.stable is not False, **window}
+def _finished(candidate: Candidate, data: Dataset, report: Report) -> Model:
+    model = undelayed(candidate.final(report), data)
+    errors = candidate.free_run_errors
+    return model.noting(validation_errors=plain(errors)) if errors else model
 
 
-def _flexible(data: Dataset, options: Options, seed: int) -> Iterator[Candidate]:
-    """In a near tie the earlier one wins, so weak coupling comes first."""
-    shared = _shared(options)
-    if member_weights(data, BilinearOptions(decoder_size=6)) <= MAX_WEIGHTS:
-        small = 3 * max(5, data.y.shape[1] + 1)
-        shapes: list[dict[str, Any]] = [
-            {"decoder_size": 8, "coupling": 0.05},
-            {"decoder_size": 6},
-            {"latent_size": small, "members": 3},
-        ]
-        for offset, shape in enumerate(shapes):
-            yield Candidate("koopman-bilinear", {**shared, **shape}, 3 * seed + offset)
-    yield Candidate("koopman-nonlinear", {**shared, **_SMALL_NETWORK}, seed)
-    yield Candidate("koopman-linear", {**shared, "latent_size": 12, "steps": 400}, seed)
-    yield Candidate("edmd", shared, seed)
+def _chosen(model: Model, reason: str) -> Model:
+    return model.noting(selection=f"Chose {model.kind} with {model.latent_size} states: {reason}.")
 
 
-def _try(data: Dataset, candidate: Candidate) -> Fit | None:
-    """A candidate that these logs cannot support drops out."""
-    kind, options, seed = candidate
-    try:
-        model, errors = fit(kind, data, check_options(kind, options), seed, lambda *_: None)
-    except ValueError:
-        return None
-    return Fit(undelayed(model, data), errors)
-
-
-def _ratios(one: Fit, other: Fit) -> Array:
-    """Of both kinds of error, as (folds, 2), on the folds that both were validated on."""
-    count = min(len(one.fold_errors), len(other.fold_errors))
-    mine, theirs = (np.array(fit.fold_errors[:count]) for fit in (one, other))
-    return (mine + 1e-6) / (np.minimum(theirs, 1e6) + 1e-6)
-
-
-def _mean(ratios: Array) -> float:
-    return float(np.exp(np.log(ratios).mean()))
-
-
-def _ratio(one: Fit, other: Fit) -> float:
-    return _mean(_ratios(one, other)[:, 0])
-
-
-def _prediction_ratio(one: Fit, other: Fit) -> float:
-    return _mean(_ratios(one, other)[:, 1])
-
-
-def _needed(usual: float, *fits: Fit) -> float:
-    return usual if all(len(fit.fold_errors) > 1 for fit in fits) else _TO_BEAT_ON_ONE_FOLD
-
-
-def _beats(rival: Fit, incumbent: Fit, data: Dataset) -> bool:
-    """Clearly, and on every fold. Under feedback, prediction errors have the last word."""
-    simulation, prediction = _ratios(rival, incumbent).T
-    in_simulation = _mean(simulation) < _needed(_TO_BEAT_LINEAR, rival) and simulation.max() < 1
-    if not data.feedback:
-        return bool(in_simulation)
-    in_prediction = _mean(prediction) < _needed(_TO_BEAT_IN_PREDICTION, rival)
-    return bool(prediction.max() < 1 and (in_simulation or in_prediction))
-
-
-def _takes_over(rival: Fit, leader: Fit, data: Dataset) -> bool:
-    if data.feedback:
-        return _prediction_ratio(rival, leader) < _TO_TAKE_OVER_IN_PREDICTION
-    return _ratio(rival, leader) < _needed(_TO_TAKE_OVER, rival, leader)
-
-
-def _plausible(chosen: Fit, rivals: Sequence[Fit], data: Dataset) -> tuple[Model, ...]:
-    close = [
-        rival
-        for rival in rivals
-        if rival is not chosen
-        and _ratio(rival, chosen) < _PLAUSIBLE
-        and not (data.feedback and _prediction_ratio(rival, chosen) > 1.01)
-    ]
-    close.sort(key=lambda rival: _ratio(rival, chosen))
-    return tuple(rival.model for rival in close[:_MOST_RIVALS])
-
-
-def _reason(chosen: Fit, incumbent: Fit, baseline: Fit | None, count: int, nonlinear: bool) -> str:
-    lead = f"Chose {chosen.model.kind} with {chosen.model.latent_size} states"
-    if chosen is incumbent:
-        shape = "" if nonlinear else "the logs show no nonlinearity, and "
-        return f"{lead}: {shape}no other candidate clearly beat it in validation."
-    linear = "N4SID" if incumbent is baseline else "pem"
-    name, ratio = min(
-        ("multi-step validation error", _ratio(chosen, incumbent)),
-        ("one-step validation error", _prediction_ratio(chosen, incumbent)),
-        key=lambda pair: pair[1],
-    )
+def _reason(winner: Candidate, others: Sequence[Candidate], horizon: int) -> str:
+    baselines = [other for other in others if other.kind in ("pem", "n4sid")]
+    if winner.kind == "pem" or not baselines:
+        return "no other candidate clearly beat it in validation"
+    baseline = max(baselines, key=winner.error_ratio)
     return (
-        f"{lead} and seed {chosen.model.info['seed']} from {count} candidates: its {name} is "
-        f"{100 * (1 - ratio):.0f} % below that of {linear}, the better linear model."
+        f"it is the simplest of {len(others) + 1} candidates that validates about as well as any, "
+        f"and its error up to {horizon} steps ahead is "
+        f"{100 * (1 - winner.error_ratio(baseline)):.0f} % below that of {baseline.kind}"
     )
+
+
+def _summary(candidate: Candidate, winner: Candidate) -> dict[str, Any]:
+    return {
+        "kind": candidate.kind,
+        "folds": len(candidate.free_run_errors),
+        "error_over_chosen": plain(candidate.error_ratio(winner)),
+        "standard_errors_behind": plain(candidate.lag(winner)),
+    }
+
+
+def _alternatives(others: Sequence[Candidate], winner: Candidate, data: Dataset) -> list[Model]:
+    """Grading adds models of pem's kind in any case."""
+    closest = sorted(others, key=lambda other: other.error_ratio(winner))
+    models = [other.model for other in closest if other.model and other.kind != "pem"]
+    return [undelayed(model, data) for model in models[:_MOST_ALTERNATIVES]]

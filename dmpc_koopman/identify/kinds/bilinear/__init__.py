@@ -15,12 +15,13 @@ from dmpc_koopman._common import Array
 from dmpc_koopman.identify.kinds.bilinear.training import Member, Parts
 from dmpc_koopman.identify.options import BilinearOptions
 from dmpc_koopman.identify.preparation.dataset import Dataset
-from dmpc_koopman.identify.progress import Report
+from dmpc_koopman.identify.progress import Report, silent
 from dmpc_koopman.identify.selection.validation import (
     FOLDS,
     UNUSABLE,
     Errors,
     Fit,
+    Fold,
     errors_of,
     folds,
     rollout,
@@ -28,28 +29,17 @@ from dmpc_koopman.identify.selection.validation import (
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.network import Network, NetworkBuilder
 
-MAX_WEIGHTS = 2000  # of one member; a step takes their square in time
-
+_MOST_WEIGHTS = 2000  # of one member; a step takes their square in time
 _RIDGES = 10 ** np.arange(-2, -7.1, -0.5)
 _CORRELATED = 25  # samples over which simulation errors are taken to move together
-_MARGIN = 0.05  # of the inputs' training range, on each side
 
 
 def fit_bilinear(data: Dataset, options: BilinearOptions, seed: int, report: Report) -> Fit:
     """Choose the ridge by cross-validation, then carry each member on to all the data."""
-    sizes = member_sizes(data, options)
-    if (weights := member_weights(data, options)) > MAX_WEIGHTS:
-        raise ValueError(
-            f"koopman-bilinear would fit {weights} weights at once, and the limit is "
-            f"{MAX_WEIGHTS}; use fewer signals, or another kind"
-        )
-    low, high = map(data.input_scaler.standardise, (data.input_scaler.low, data.input_scaler.high))
-    box = np.array([low - _MARGIN * (high - low), high + _MARGIN * (high - low)])
+    sizes, box = _member_sizes(data, options), _input_box(data)
     rng, slots = np.random.default_rng(seed), np.arange(max(FOLDS, len(sizes))) % len(sizes)
     members = [Member(data, sizes[slot], box, options, rng) for slot in slots]
-    members, ridge, errors = _descend(members, data, options, report)
-    if data.feedback:
-        members, ridge, errors = _descend(members, data, options, report, resume=ridge)
+    members, ridge, errors = _trained(members, data, folds(data), options, report)
 
     report("Bilinear model, settling on all the data", 0.85)
     windows = data.windows(data.spread(options.window), options.window)
@@ -60,21 +50,53 @@ def fit_bilinear(data: Dataset, options: BilinearOptions, seed: int, report: Rep
     return Fit(_with_likeliest_start(model, data, options) if data.feedback else model, errors)
 
 
-def member_sizes(data: Dataset, options: BilinearOptions) -> list[int]:
+def try_bilinear(data: Dataset, fold: Fold, options: BilinearOptions, seed: int) -> Model:
+    """One member, without the fold's hidden blocks."""
+    size, box = _member_sizes(data, options)[0], _input_box(data)
+    member = Member(data, size, box, options, np.random.default_rng(seed))
+    (member,), _, _ = _trained([member], data, [fold], options, silent)
+    model = _mean_model(data, [member.parts], box)
+    return _with_likeliest_start(model, fold.training, options) if data.feedback else model
+
+
+def _member_sizes(data: Dataset, options: BilinearOptions) -> list[int]:
+    if not data.u.shape[1]:
+        raise ValueError("koopman-bilinear needs inputs, and the logs have none; try auto")
     largest = max(8, data.y.shape[1] + 2)
     total = options.latent_size or FOLDS * largest
     count = options.members or -(-total // largest)
-    return [len(states) for states in np.array_split(np.arange(total), min(count, total))]
+    sizes = [len(states) for states in np.array_split(np.arange(total), min(count, total))]
+    n = sizes[0]
+    weights = (n + 1) * (n * (1 + data.u.shape[1]) + 2 * data.y.shape[1] + options.decoder_size)
+    if weights > _MOST_WEIGHTS:
+        raise ValueError(
+            f"koopman-bilinear would fit {weights} weights at once, and the limit is "
+            f"{_MOST_WEIGHTS}; use fewer signals, or another kind"
+        )
+    return sizes
 
 
-def member_weights(data: Dataset, options: BilinearOptions) -> int:
-    n = member_sizes(data, options)[0]
-    return (n + 1) * (n * (1 + data.u.shape[1]) + 2 * data.y.shape[1] + options.decoder_size)
+def _input_box(data: Dataset) -> Array:
+    return data.input_scaler.standardise(np.array(data.input_scaler.known_range))
+
+
+def _trained(
+    members: list[Member],
+    data: Dataset,
+    splits: Sequence[Fold],
+    options: BilinearOptions,
+    report: Report,
+) -> tuple[list[Member], float, list[Errors]]:
+    members, ridge, errors = _descend(members, data, splits, options, report)
+    if data.feedback:
+        return _descend(members, data, splits, options, report, resume=ridge)
+    return members, ridge, errors
 
 
 def _descend(
     members: list[Member],
     data: Dataset,
+    splits: Sequence[Fold],
     options: BilinearOptions,
     report: Report,
     resume: float | None = None,
@@ -89,7 +111,6 @@ def _descend(
         resume: The ridge from which to carry on with prediction errors, which feedback does not
             bias. They are too flat a cost to start with.
     """
-    splits = folds(data)
     training = [
         f.training.windows(f.training.spread(options.window), options.window) for f in splits
     ]
@@ -100,9 +121,9 @@ def _descend(
         errors = []
         for i, member in enumerate(members):
             if resume:
-                member.allow_for_loads(training[i % FOLDS])
-            member.fit(training[i % FOLDS], ridge, 10, 1e-3 if resume else 5e-3)
-            validation = splits[i % FOLDS].validation
+                member.allow_for_loads(training[i % len(splits)])
+            member.fit(training[i % len(splits)], ridge, 10, 1e-3 if resume else 5e-3)
+            validation = splits[i % len(splits)].validation
             errors.append(errors_of(member.predict(validation), validation))
         error = float(np.mean([e.prediction if resume else e.simulation for e in errors]))
         fraction = 0.8 if resume else 0.8 * (done + 1) / len(ridges)

@@ -26,7 +26,7 @@ from dmpc_koopman.identify.preparation.coverage import Rows
 from dmpc_koopman.identify.preparation.dataset import Dataset
 from dmpc_koopman.identify.preparation.excitation import same_sample_effects, under_feedback
 from dmpc_koopman.identify.progress import Report
-from dmpc_koopman.identify.selection.validation import Errors, folds, validate
+from dmpc_koopman.identify.selection.validation import Fold
 from dmpc_koopman.models.model import Model
 
 _WORTH_PROCESSES = 300_000  # samples times pairs
@@ -57,14 +57,11 @@ class BoxJenkins:
         pairs = zip(self.fitters, outputs or self.outputs, strict=True)
         return realised([fitter.centred(model) for fitter, model in pairs], data or self.data)
 
-    def fold_errors(self, data: Dataset) -> list[Errors]:
-        """Each fold refits the parameters. The form is the one that all the data chose."""
-        errors = []
-        for fold in folds(data):
-            pairs = zip(self.fitters, self.outputs, strict=True)
-            outputs = [fitter.refined(model, 4, without=fold.hidden) for fitter, model in pairs]
-            errors.append(validate(self.model(outputs, data), fold.validation))
-        return errors
+    def refitted(self, data: Dataset, fold: Fold) -> Model:
+        """With parameters from the fold's training rows, in the form that all the data chose."""
+        pairs = zip(self.fitters, self.outputs, strict=True)
+        outputs = [fitter.refined(model, 4, without=fold.hidden) for fitter, model in pairs]
+        return self.model(outputs, data)
 
     @cached_property
     def nonlinear(self) -> bool:
