@@ -17,7 +17,7 @@ from dmpc_koopman.identify.window_encoder import with_window_encoder
 from dmpc_koopman.models.model import Model
 
 _ENOUGH = 800  # held-out samples, after which no further fold is tried
-_HOPELESS = 2  # standard errors by which a candidate misses what it would need to be chosen
+_HOPELESS = 2  # standard errors behind another candidate, at which one is dropped
 _EXACT = 1e-6  # a mean squared error that counts as none
 
 
@@ -76,7 +76,7 @@ def race(
             done = (number + len(results) / len(tasks)) / FOLDS
             report(f"Validated {running[len(results) - 1].kind}", done)
         tried = [result for result in results if result]
-        running = [c for c in tried if not _hopeless(c, tried)]
+        running = [c for c in tried if max(map(c.lag, tried)) <= _HOPELESS]
         dropped += [c for c in tried if c not in running]
         held_out += int(fold.hidden.sum())
         if len(running) <= 1 or held_out >= _ENOUGH:
@@ -87,13 +87,6 @@ def race(
 def simplest_near_best(candidates: Sequence[Candidate]) -> Candidate:
     best = min(candidates, key=lambda candidate: np.mean(candidate.errors))
     return next(candidate for candidate in candidates if candidate.lag(best) <= 1)
-
-
-def _hopeless(candidate: Candidate, candidates: list[Candidate]) -> bool:
-    """It must lead each simpler one by a standard error, and may trail the others by as much."""
-    place = candidates.index(candidate)
-    needed = np.sign(np.arange(len(candidates)) - place)
-    return bool(np.any([candidate.lag(other) for other in candidates] > needed + _HOPELESS))
 
 
 def _tried(
