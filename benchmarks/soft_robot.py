@@ -1,6 +1,7 @@
 """A measured soft robot arm with three pressures, whose tip is tracked in two coordinates.
 
-The data is that of Bruder, Gillespie, Remy and Vasudevan (2019).
+The data is that of Bruder, Fu, Gillespie, Remy and Vasudevan, "Data-Driven Control of Soft Robots
+Using Koopman Operator Theory".
 """
 
 import numpy as np

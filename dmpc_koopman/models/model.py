@@ -266,5 +266,13 @@ def require_inputs(inputs: Sequence[str], purpose: str) -> None:
         )
 
 
+def same_model(one: Model, other: Model) -> bool:
+    """Whether two models of the same signals are copies, whatever their kinds and notes."""
+    if not (np.array_equal(one.A, other.A) and np.array_equal(one.B, other.B)):
+        return False
+    u, y0 = np.tile(one.input_scaler.mean + 1, (one.latent_size + 1, 1)), one.output_scaler.mean + 1
+    return np.array_equal(one.simulate(u, y0), other.simulate(u, y0))
+
+
 def _sizes(network: Network | None) -> tuple[int, int] | None:
     return (network.input_size, network.output_size) if network else None

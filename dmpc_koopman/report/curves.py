@@ -1,6 +1,6 @@
 """How each controller, model and log is drawn, so that no curve hides another."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 from math import ceil
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.typing import LineStyleType
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.report.names import model_label
+from dmpc_koopman.report.names import distinct_labels, model_label
 from dmpc_koopman.simulation.scenario import PERFECT
 from dmpc_koopman.study.results import Results
 
@@ -49,6 +49,14 @@ def pen(results: Results, name: str) -> Pen:
     if name == PERFECT:
         return Pen(label, "#C9A100", 1.5, (0, (1, 1.2)), layer=2.3)
     return log_pen(label)
+
+
+def penned(results: Results, curves: Mapping[str, Array]) -> list[tuple[Pen, Array]]:
+    """The curves of models or controllers with their pens, and each model only once."""
+    return [
+        (pen(results, name)._replace(label=label), curves[name])
+        for name, label in distinct_labels(results, curves).items()
+    ]
 
 
 def draw(

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.schedule import at
 from dmpc_koopman.control.signals import Signal
-from dmpc_koopman.report.curves import Pen, draw, pen
+from dmpc_koopman.report.curves import Pen, draw, penned
 from dmpc_koopman.report.events import events, start_date
 from dmpc_koopman.report.names import signal_title
 from dmpc_koopman.report.panels import Panels
@@ -25,7 +25,7 @@ def outputs_figure(results: Results, plant: str, steps: range) -> Figure:
     study = results.study
     panels = _panels(results, [signal_title(study, name) for name in study.outputs], steps)
     rows = slice(steps.start, steps.stop + 1)
-    curves = [(pen(results, run.controller), run.trajectory.y[rows]) for run in results.on(plant)]
+    curves = penned(results, {run.controller: run.trajectory.y[rows] for run in results.on(plant)})
     draw(panels.axes, panels.x, curves)
     for ax, spec in zip(panels.axes, study.outputs.values(), strict=True):
         _show(ax, panels, [spec.setpoint, *(t.limit for t in (*spec.soft_min, *spec.soft_max))])
@@ -43,7 +43,7 @@ def inputs_figure(results: Results, plant: str, steps: range) -> Figure:
     panels = _panels(results, [*titles, *tariffs], steps)
     rows = [*steps, steps[-1]]  # the last value holds to the end of its step
     moved, given = panels.axes[: len(study.inputs)], panels.axes[len(study.inputs) :]
-    curves = [(pen(results, run.controller), run.trajectory.u[rows]) for run in runs]
+    curves = penned(results, {run.controller: run.trajectory.u[rows] for run in runs})
     draw(moved, panels.x, curves, held=True)
     for ax, spec in zip(moved, study.inputs.values(), strict=True):
         _show(ax, panels, [spec.min, spec.max])

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from dmpc_koopman._common import Array
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.identify.scoring import free_run
-from dmpc_koopman.report.curves import Pen, draw, log_pen, pen
+from dmpc_koopman.report.curves import Pen, draw, log_pen, penned
 from dmpc_koopman.report.names import signal_title
 from dmpc_koopman.report.panels import Panels
 from dmpc_koopman.study.file import Study
@@ -29,15 +29,13 @@ def log_figures(study: Study, log: Log) -> tuple[Figure, Figure]:
 def fit_figure(results: Results, log: Log) -> Figure:
     study = results.study
     log = log.resample(study.control.sample_time)[:_LONGEST_FREE_RUN]
-    curves = [(log_pen("Simulated test" if results.simulated else "Measured"), log.y)]
+    logged, runs = log_pen("Simulated test" if results.simulated else "Measured"), {}
     for name, identified in results.models.items():
         with np.errstate(over="ignore", invalid="ignore"):
             run = free_run(identified.model, log)
-        if identified.effects.runaways:
-            run = _while_near(run, log.y)
-        curves.append((pen(results, name), run))
+        runs[name] = _while_near(run, log.y) if identified.effects.runaways else run
     panels = _along(study, log, study.outputs)
-    draw(panels.axes, panels.x, curves)
+    draw(panels.axes, panels.x, [(logged, log.y), *penned(results, runs)])
     return panels.figure()
 
 
@@ -46,7 +44,7 @@ def horizon_figure(results: Results) -> Figure:
     seconds = np.arange(study.control.horizon + 1.0) * study.control.sample_time
     titles = [f"RMSE of {signal_title(study, name)}" for name in study.outputs]
     panels = Panels(titles, seconds, axis="Time ahead")
-    curves = [(pen(results, name), m.horizon_score.rmse) for name, m in results.models.items()]
+    curves = penned(results, {name: m.horizon_score.rmse for name, m in results.models.items()})
     draw(panels.axes, panels.x[1:], curves)
     for ax in panels.axes:
         ax.set_ylim(0, 1.05 * ax.get_ylim()[1])

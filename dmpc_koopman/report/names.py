@@ -1,5 +1,8 @@
 """What the report calls models, plants and signals."""
 
+from collections.abc import Iterable
+
+from dmpc_koopman.models.model import same_model
 from dmpc_koopman.simulation.scenario import LOGGED, PERFECT
 from dmpc_koopman.study.file import Study
 from dmpc_koopman.study.results import Results
@@ -27,6 +30,20 @@ def model_label(results: Results, name: str) -> str:
     kind = results.models[name].model.kind
     alone = [m.model.kind for m in results.models.values()].count(kind) == 1
     return _KINDS.get(kind, kind) + ("" if alone else f" ({name})")
+
+
+def distinct_labels(results: Results, names: Iterable[str]) -> dict[str, str]:
+    """The labels of what is to be drawn. One model under several names gets a joint label."""
+    groups: dict[str, list[str]] = {}
+    for name in names:
+        first = next((other for other in groups if _twins(results, name, other)), name)
+        groups.setdefault(first, []).append(model_label(results, name))
+    return {name: " = ".join(labels) for name, labels in groups.items()}
+
+
+def _twins(results: Results, *names: str) -> bool:
+    models = [results.models[name].model for name in names if name in results.models]
+    return len(models) == 2 and same_model(*models)
 
 
 def _baseline_label(results: Results, name: str) -> str:

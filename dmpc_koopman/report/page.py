@@ -15,7 +15,7 @@ from dmpc_koopman.report.assumptions import assumptions
 from dmpc_koopman.report.events import close_ups
 from dmpc_koopman.report.loop_figures import inputs_figure, outputs_figure
 from dmpc_koopman.report.model_figures import fit_figure, horizon_figure, log_figures
-from dmpc_koopman.report.names import model_label, plant_label
+from dmpc_koopman.report.names import distinct_labels, model_label, plant_label
 from dmpc_koopman.report.response_figure import response_figures
 from dmpc_koopman.report.response_table import listed, pair_notes
 from dmpc_koopman.report.saving import saving_caption, saving_figure, saving_tables
@@ -57,7 +57,10 @@ def write_report(results: Results, verdict: Verdict | None, folder: Path) -> Non
             "plants": [_plant(results, name, gallery) for name in plants],
             "logs": _logs(results, gallery),
             "models": _models(results, gallery),
-            "responses": [_responses(results, name, gallery) for name in results.models],
+            "responses": [
+                _responses(results, name, title, gallery)
+                for name, title in distinct_labels(results, results.models).items()
+            ],
         }
     environment = Environment(
         loader=PackageLoader("dmpc_koopman.report", "."), autoescape=True, undefined=StrictUndefined
@@ -140,7 +143,7 @@ def _models(results: Results, gallery: _Gallery) -> Section:
     }
 
 
-def _responses(results: Results, name: str, gallery: _Gallery) -> Section:
+def _responses(results: Results, name: str, title: str, gallery: _Gallery) -> Section:
     effects = results.models[name].effects
     figures = list(response_figures(effects, narrow=True))
     images = []
@@ -149,7 +152,7 @@ def _responses(results: Results, name: str, gallery: _Gallery) -> Section:
         caption = f"Change of each output after a step of each input{which}."
         images.append(gallery.add(figure, f"{name}-responses-{part}", caption))
     return {
-        "title": model_label(results, name),
+        "title": title,
         "images": images,
         "table": model_tables.pair_table(effects),
         "notes": list(pair_notes(effects)),

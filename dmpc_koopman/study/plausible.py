@@ -10,7 +10,7 @@ from dmpc_koopman._common import Array
 from dmpc_koopman.control.estimation.horizon_errors import score_horizon
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.models.evidence import Evidence
-from dmpc_koopman.models.model import Model
+from dmpc_koopman.models.model import Model, same_model
 from dmpc_koopman.simulation.plant import Plant
 from dmpc_koopman.study.file import Study
 
@@ -25,7 +25,7 @@ def plausible_models(
     stretch = [log.resample(study.control.sample_time)[:_MOST_SAMPLES] for log in logs]
     distinct: dict[str, Model] = {}
     for name, model in _candidates(models):
-        if not any(_same(model, other) for other in distinct.values()):
+        if not any(same_model(model, other) for other in distinct.values()):
             distinct[name] = model
     errors = {name: _errors(study, model, stretch) for name, model in distinct.items()}
     usual = np.quantile(list(errors.values()), 0.5, axis=0, method="lower") + 1e-300
@@ -63,10 +63,6 @@ def _candidates(models: Mapping[str, Model]) -> Iterator[tuple[str, Model]]:
         for name, model in models.items()
     ]
     yield from filter(None, chain.from_iterable(zip_longest(*others)))
-
-
-def _same(one: Model, other: Model) -> bool:
-    return all(np.array_equal(getattr(one, name), getattr(other, name)) for name in "AB")
 
 
 def _errors(study: Study, model: Model, logs: Sequence[Log]) -> Array:

@@ -16,13 +16,7 @@ def swing(cli):
     pd.DataFrame({"Time [s]": t, "a": x.real, "b": x.imag}).to_csv("swing.csv", index=False)
 
 
-def test_identify_and_score_need_no_inputs(cli, swing, monkeypatch):
-    def least_squares(logs, *arguments, **options):
-        (log,) = logs
-        A = np.linalg.lstsq(log.y[:-1], log.y[1:])[0].T
-        return dk.build_model(A, log.u[:2], C=np.eye(2), sample_time=1, outputs=log.outputs)
-
-    monkeypatch.setattr(dk, "identify", least_squares)
+def test_identify_and_score_need_no_inputs(cli, swing):
     command = "identify", "swing.csv", "-y", "a,b"
     code, said, error = cli(*command)
     assert code == 0, error

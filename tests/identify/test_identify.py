@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from dmpc_koopman.identify.kinds.koopman.modules import Mlp, rollout, to_array, to_tensor
 from scipy.signal import dlsim
 from sippy_unipi.OLSims_methods import OLSims
 
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.identify import identify
+from dmpc_koopman.identify.kinds.koopman.layers import Mlp, to_array, to_tensor
+from dmpc_koopman.identify.kinds.koopman.paper import rollout
 from dmpc_koopman.identify.preparation.dataset import Dataset
 from dmpc_koopman.identify.scoring import free_run, score
 from dmpc_koopman.identify.selection.validation import folds
@@ -145,7 +146,7 @@ def test_the_fast_rollout_is_the_recursion(samples):
     assert to_array(states[:, 0]) == pytest.approx(expected, abs=1e-5)
 
 
-@pytest.mark.parametrize(("activation", "skip"), [("relu", False), ("elu", True)])
+@pytest.mark.parametrize(("activation", "skip"), [("relu", False), ("elu", True), ("silu", True)])
 def test_networks_agree_with_torch(activation, skip):
     rng = np.random.default_rng(0)
     mlp, x = Mlp([3, 8, 5, 2], activation, skip, rng), rng.normal(size=(20, 3))

@@ -15,10 +15,7 @@ Y = noisy(lag(U @ [1, 0.3], 0.9, 4))
 @pytest.fixture(autouse=True)
 def _quick_rivals(monkeypatch):
     """One flexible candidate shows that auto holds them to what is known."""
-    every = selection._flexible
-    monkeypatch.setattr(
-        selection, "_flexible", lambda *a: [c for c in every(*a) if c.kind == "edmd"][:1]
-    )
+    monkeypatch.setattr(selection, "_RIVALS", [("n4sid", {}), ("edmd", {})])
 
 
 def test_no_effect_is_exact_and_settles_collinear_inputs():

@@ -5,8 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 from dmpc_koopman.data.log import Log
-from dmpc_koopman.identify.kinds import fit
-from dmpc_koopman.identify.options import check_options
+from dmpc_koopman.identify import identify
 from dmpc_koopman.identify.preparation.dataset import Dataset
 from dmpc_koopman.identify.preparation.sampling import start_probabilities
 from dmpc_koopman.identify.scoring import score
@@ -36,9 +35,8 @@ def bumped_twice(samples):
     return u
 
 
-def fitted(logs, kind="koopman-linear", feedback=False, **options):
-    data = replace(Dataset.from_logs(logs, 1), feedback=feedback)
-    return fit(kind, data, check_options(kind, options), 0, lambda text, fraction: None).model
+def fitted(logs, kind="koopman-linear", **options):
+    return identify(logs, kind, progress=False, workers=1, **options)
 
 
 def gains_of(model):
@@ -52,6 +50,17 @@ def with_gaps(log):
     u, y = log.u.copy(), log.y.copy()
     u[100::150, 0] = y[::37, 1] = np.nan
     return replace(log, u=u, y=y)
+
+
+def under_feedback(samples):
+    """The plant of ``lags``, with each input also answering an output."""
+    random, poles = np.random.default_rng(1), np.array([0.6, 0.8])
+    x, u, y = np.zeros(2), steps(samples, 2), random.normal(0, 0.02, (samples, 2))
+    for k in range(samples):
+        y[k] += x
+        u[k] -= 0.8 * y[k]
+        x = poles * x + (1 - poles) * (GAINS @ u[k])
+    return Log(u=u, y=y, sample_time=1)
 
 
 def with_slow_output(log):
@@ -68,7 +77,7 @@ def with_slow_output(log):
         pytest.param(with_gaps(lags(steps(400, 2))), {}, id="gaps"),
         pytest.param(with_slow_output(lags(steps(400, 2))), {}, id="slow output"),
         pytest.param(lags(steps(400, 2)), {"stable": False}, id="not stable"),
-        pytest.param(lags(steps(400, 2)), {"feedback": True}, id="feedback"),
+        pytest.param(under_feedback(400), {}, id="feedback"),
     ],
 )
 def test_linear_koopman_is_not_behind_n4sid(log, options):
@@ -115,7 +124,8 @@ def test_the_paper_preset_is_never_replaced():
 
 def test_a_rich_step_test_is_sampled_evenly_and_keeps_its_nonlinear_network():
     log = lags(steps(400, 2))
-    assert start_probabilities(Dataset.from_logs([log], 1), 20) is None
+    chances = start_probabilities(Dataset.from_logs([log], 1), 20)
+    assert chances.reshape(3, -1).sum(axis=1) == pytest.approx([1 / 3] * 3, abs=0.05)
     assert not fitted([log], "koopman-nonlinear", **SMALL_NONLINEAR, **QUICK).is_linear
 
 

@@ -16,6 +16,7 @@ from dmpc_koopman.models.evidence import Finding
 from dmpc_koopman.report.assumptions import assumptions
 from dmpc_koopman.report.events import close_ups
 from dmpc_koopman.report.loop_figures import inputs_figure, outputs_figure
+from dmpc_koopman.report.model_figures import fit_figure, horizon_figure
 from dmpc_koopman.report.page import write_report
 from dmpc_koopman.report.style import styled
 from dmpc_koopman.simulation.scenario import Dropout, Fault, Upset
@@ -169,8 +170,19 @@ def test_a_cascade_is_described_from_the_inner_loop_outwards(results):
     ]
 
 
+def test_one_model_under_two_names_is_drawn_once(results, page):
+    log = results.test[0]
+    loops = outputs_figure(results, "one", WHOLE), inputs_figure(results, "one", WHOLE)
+    for figure in (*loops, fit_figure(results, log), horizon_figure(results)):
+        labels = [line.get_label() for line in figure.axes[0].lines]
+        assert [label for label in labels if "One" in label or "Twin" in label] == ["One = Twin"]
+    assert re.findall("<h3>(.*)</h3>", page.split("<h2>Step responses")[1]) == ["One = Twin"]
+
+
 def test_no_controller_looks_like_another_or_hides_one(results):
-    figure = outputs_figure(results, "one", WHOLE)
+    twin = results.models["twin"]
+    near = replace(twin, model=replace(twin.model, B=1.001 * twin.model.B))
+    figure = outputs_figure(replace(results, models={**results.models, "twin": near}), "one", WHOLE)
     lines = {line.get_label(): line for line in figure.axes[0].lines}
     assert list(lines) == ["Logged operation", "PI control", "One", "Twin (overlaps One)"]
     assert len({(line.get_color(), line.get_linestyle()) for line in lines.values()}) == 4

@@ -82,7 +82,8 @@ def validated_network(
     if may_yield and not linear.nonlinear:
         shared = check_options("n4sid", {"window": options.window, "stable": options.stable})
         candidates.insert(0, _candidate("n4sid", data, shared, seed))
-    running, dropped = [], []
+    running: list[Candidate] = []
+    dropped: list[Candidate] = []
     with suppress(ValueError):  # logs with too many gaps to validate on can still be fitted
         running, dropped = race(candidates, data, HORIZON, options.past, part_of(report, 0, 0.2), 1)
     training = part_of(report, 0.2, 1)
@@ -113,7 +114,8 @@ def _rivals(data: Dataset, options: Options, seed: int) -> Iterator[Candidate]:
 
 
 def _candidate(kind: str, data: Dataset, options: Options, seed: int) -> Candidate:
-    return Candidate(kind, *(partial(f, kind, data, options, seed) for f in (fit_fold, fit)))
+    trial, final = (partial(f, kind, data, options, seed) for f in (fit_fold, fit))
+    return Candidate(kind, trial, final)
 
 
 def _within(candidate: Candidate, data: Dataset, known: Mapping[str, Known]) -> Candidate:
@@ -146,7 +148,7 @@ def _untried(
     linear: BoxJenkins | None,
     known: Mapping[str, Known],
 ) -> Model:
-    """N4SID, which has the fewest choices to get wrong, unless the log needs what pem allows for."""
+    """N4SID, which has the fewest choices to get wrong, unless only pem can describe the log."""
     n4sid = next(candidate for candidate in candidates if candidate.kind == "n4sid")
     if linear is None:
         return n4sid.final(silent)

@@ -53,7 +53,8 @@ def fit_bilinear(data: Dataset, options: BilinearOptions, seed: int, report: Rep
 def try_bilinear(data: Dataset, fold: Fold, options: BilinearOptions, seed: int) -> Model:
     """One member, without the fold's hidden blocks. Each fold starts from other weights."""
     size, box = _member_sizes(data, options)[0], _input_box(data)
-    member = Member(data, size, box, options, np.random.default_rng([seed, fold.hidden.argmax()]))
+    rng = np.random.default_rng([seed, int(fold.hidden.argmax())])
+    member = Member(data, size, box, options, rng)
     (member,), _, _ = _trained([member], data, [fold], options, silent)
     model = _mean_model(data, [member.parts], box)
     return _with_likeliest_start(model, fold.training, options) if data.feedback else model

@@ -13,7 +13,6 @@ from dmpc_koopman.identify.progress import Report, silent
 from dmpc_koopman.identify.selection.validation import Fit, Fold, folds
 from dmpc_koopman.models.model import Model
 
-_RECIPES = {"modal": ModalKoopman, "paper": PaperKoopman}
 _STEPS_PER_WINDOW = 10  # for each window that the logs hold side by side
 _FEWEST_STEPS, _MOST_STEPS = 500, 2000
 _TRIAL = 0.3  # of the steps, which is enough to compare kinds
@@ -49,7 +48,8 @@ def try_koopman(data: Dataset, fold: Fold, options: KoopmanOptions, seed: int) -
 
 def _trainer(data: Dataset, options: KoopmanOptions, seed: int, report: Report) -> Trainer:
     rng = np.random.default_rng(seed)
-    return Trainer(_RECIPES[options.recipe](data, options, rng), options, rng, report)
+    recipe = PaperKoopman if options.recipe == "paper" else ModalKoopman
+    return Trainer(recipe(data, options, rng), options, rng, report)
 
 
 def _steps(data: Dataset, options: KoopmanOptions) -> int:

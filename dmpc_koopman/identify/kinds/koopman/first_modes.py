@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.identify.preparation.coverage import evenly
@@ -33,7 +34,7 @@ class Modes(NamedTuple):
 
     decay: Array
     angle: Array
-    paired: Array
+    paired: NDArray[np.bool_]
     shapes: Complex
 
 
@@ -53,7 +54,7 @@ def first_modes(data: Dataset, size: int, length: int, rng: Generator) -> Modes:
     paired = np.arange(len(decay)) >= single
     shapes = rng.normal(size=(len(decay), data.y.shape[1], 2)) @ [1, 1j] / np.sqrt(data.y.shape[1])
     lags = Modes(decay, paired * decay / 2, paired, shapes)
-    return Modes(*map(np.concatenate, zip(found, lags, strict=True)))
+    return Modes._make(map(np.concatenate, zip(found, lags, strict=True)))
 
 
 def _hankel_modes(data: Dataset, most: int, length: int) -> tuple[Modes, bool]:

@@ -33,8 +33,8 @@ class ModalDynamics(nn.Module):
     """z⁺ = A z + B u + drift, where A has a block for each mode and turns the two states of a pair.
 
     A decay is the exponential of its parameter, so no step can leave the unit circle. B is scaled
-    by the decays, so that its parameters are gains, for slow and fast modes alike. Only a model that
-    need not be stable has a drift: in any other, the decoder's bias does that job.
+    by the decays, so that its parameters are gains, for slow and fast modes alike. Only a model
+    that need not be stable has a drift: in any other, the decoder's bias does that job.
     """
 
     def __init__(

@@ -93,10 +93,11 @@ class Trainer:
 class _Adam:
     """Torch's Adam on gradients clipped to length 1. Its class would import torch's compiler."""
 
-    def __init__(self, parameters: list[Tensor]) -> None:
-        self.parameters = parameters
+    def __init__(self, parameters: Sequence[Tensor]) -> None:
+        self.parameters = list(parameters)
         means, squares = ([torch.zeros_like(weight) for weight in parameters] for _ in range(2))
-        self.memory = means, squares, [], [torch.zeros(()) for _ in parameters]
+        maxima: list[Tensor] = []  # AMSGrad's, and so unused
+        self.memory = means, squares, maxima, [torch.zeros(()) for _ in parameters]
 
     @torch.no_grad()
     def step(self, slopes: Sequence[Tensor], rate: float) -> bool:
