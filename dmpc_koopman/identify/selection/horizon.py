@@ -17,7 +17,7 @@ from dmpc_koopman.models.model import Model
 
 HORIZON = 60
 
-_BLOCKS = 10  # of each fold's origins, whose spread gives the standard error
+_BLOCKS = 10  # of each fold's hidden rows, whose spread gives the standard error
 _ORIGINS = 300
 _RUN_IN = 250  # samples that the model follows before an origin; as the longest dead time
 _MEMORIES = np.array([1, 4, 20])  # readings over which the offsets average the misses
@@ -35,9 +35,13 @@ def horizon_errors(model: Model, data: Dataset, fold: Fold, horizon: int) -> Arr
         misses = _misses(model, data, origins, np.where(inside, data.filled[rows], np.nan), counted)
         if data.feedback:
             misses = in_closed_loop(misses, model, data)
-        squares = np.where(counted, misses**2, 0)
-    blocks = [b for b in np.array_split(np.arange(len(origins)), _BLOCKS) if counted[b].any()]
-    errors = np.array([squares[block].sum() / counted[block].sum() for block in blocks])
+        squares = misses[counted] ** 2
+    targets = np.broadcast_to(rows[..., None], counted.shape)[counted]
+    if not len(targets):
+        return np.empty(0)
+    edges = np.quantile(targets, np.arange(1, _BLOCKS) / _BLOCKS)
+    blocks = np.unique(np.searchsorted(edges, targets), return_inverse=True)[1]
+    errors = np.bincount(blocks, squares) / np.bincount(blocks)
     return np.where(errors < 1e100, errors, np.inf)
 
 

@@ -76,7 +76,7 @@ def _hidden_rows(data: Dataset) -> NDArray[np.bool_]:
     while True:
         hidden = np.zeros((FOLDS, len(data.y)), dtype=bool)
         hidden[np.arange(len(starts)) // block % FOLDS, starts + 1] = True
-        if (hidden @ shares).max() < 0.8 or block < 2 * _SHORTEST_SPLIT_BLOCK:
+        if (hidden @ shares).max(initial=0) < 0.8 or block < 2 * _SHORTEST_SPLIT_BLOCK:
             return hidden
         block //= 2
 

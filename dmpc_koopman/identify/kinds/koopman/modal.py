@@ -147,7 +147,9 @@ class ModalKoopman(nn.Module):
             return z
         chosen = np.flatnonzero(self.has_past[starts[: len(starts) // 2]])
         features = (data.pasts(starts[chosen], self.options.past) - self.centre) @ self.basis
-        return z.index_add(0, torch.tensor(chosen), self.past_encoder(to_tensor(features)))
+        seen = np.isfinite(features).all(axis=1)  # early stopping hides some of the record
+        change = self.past_encoder(to_tensor(features[seen]))
+        return z.index_add(0, torch.tensor(chosen[seen]), change)
 
     def model(self, data: Dataset) -> Model:
         n = self.C.shape[1]
