@@ -44,7 +44,7 @@ def simulated() -> Iterator[Case]:
     for name, system in SYSTEMS.items():
         for noisy in (False, True):
             label = name + ", noisy" * noisy + " (tuned on)" * system.tuned_on
-            error, delays = partial(system.error, noisy=noisy), DELAYS if system.lead else [0]
+            error, delays = partial(system.error, noisy=noisy), DELAYS if system.measured else [0]
             yield Case(label, system.training(noisy), partial(_of, error), None, error, delays)
 
 

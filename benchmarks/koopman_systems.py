@@ -15,7 +15,7 @@ from dmpc_koopman._common import Array
 NOISE = 0.02  # of each output's standard deviation
 PAST = 10  # logged samples before a prediction, where the outputs are not the whole state
 _SUBSTEPS = 5
-_TESTS = 50
+_TESTS = 300
 
 Simulate = Callable[[Array, Array, dk.Log | None], Array]  # as Model.simulate
 
@@ -131,6 +131,7 @@ SYSTEMS = {
         box=[(-2.2, 2.2), (-1, 1)],
         push=0.5,
         horizon=60,
+        tuned_on=True,
     ),
     # The bilinear motor of Korda and Mezić (2018), of which only the speed is measured.
     "DC motor": System(
@@ -155,6 +156,7 @@ SYSTEMS = {
         box=[(-1.1, 1.1), (-1.1, 1.1), (0, 2.42)],
         push=0,
         horizon=100,
+        tuned_on=True,
     ),
     # Predators and prey, with the rates of Kaiser, Kutz and Brunton (2018).
     "Lotka–Volterra": System(
@@ -168,5 +170,71 @@ SYSTEMS = {
         logs=30,
         samples=300,
         horizon=60,
+        tuned_on=True,
+    ),
+    # The Lorenz system, forced in its first state. The horizon is about one turn of a wing.
+    "Lorenz": System(
+        rates=lambda x, u: [
+            10 * (x[1] - x[0]) + u,
+            x[0] * (28 - x[2]) - x[1],
+            x[0] * x[1] - 8 / 3 * x[2],
+        ],
+        step=0.01,
+        box=[(-15, 15), (-20, 20), (5, 40)],
+        push=20,
+        horizon=60,
+    ),
+    # A genetic toggle switch, with two stable equilibria and no input.
+    "Toggle switch": System(
+        rates=lambda x, u: [3 / (1 + x[1] ** 2) - x[0], 3 / (1 + x[0] ** 2) - x[1]],
+        step=0.1,
+        box=[(0, 4), (0, 4)],
+        push=0,
+        horizon=60,
+    ),
+    # The Brusselator, a chemical oscillator, with its feed as the input: ten long logs.
+    "Brusselator": System(
+        rates=lambda x, u: [
+            1 + u + x[0] ** 2 * x[1] - 4 * x[0],
+            3 * x[0] - x[0] ** 2 * x[1],
+        ],
+        step=0.1,
+        box=[(0.3, 3), (1, 4.5)],
+        push=0.2,
+        logs=10,
+        samples=1000,
+    ),
+    # Two tanks in series that drain by Torricelli's law. Only the lower level is measured.
+    "Two tanks": System(
+        rates=lambda x, u: [0.5 + u - 0.5 * np.sqrt(x[0]), 0.5 * (np.sqrt(x[0]) - np.sqrt(x[1]))],
+        step=0.25,
+        box=[(0.2, 3), (0.2, 3)],
+        push=0.4,
+        hold=20,
+        logs=3,
+        samples=2000,
+        measured=[1],
+        lead=100,
+    ),
+    # The normal form of a Hopf bifurcation (Stuart–Landau), whose frequency falls with the radius.
+    "Hopf oscillator": System(
+        rates=lambda x, u: [
+            0.5 * x[0] - 2 * x[1] - (x[0] ** 2 + x[1] ** 2) * (0.5 * x[0] - 0.5 * x[1]),
+            2 * x[0] + 0.5 * x[1] - (x[0] ** 2 + x[1] ** 2) * (0.5 * x[0] + 0.5 * x[1]) + u,
+        ],
+        step=0.05,
+        box=[(-1.5, 1.5)] * 2,
+        push=0.5,
+        horizon=60,
+    ),
+    # The Rössler system, without an input: five long logs of its chaotic attractor.
+    "Rössler": System(
+        rates=lambda x, u: [-x[1] - x[2], x[0] + 0.2 * x[1], 0.2 + x[2] * (x[0] - 5.7)],
+        step=0.1,
+        box=[(-8, 8), (-8, 5), (0, 1)],
+        push=0,
+        logs=5,
+        samples=2000,
+        lead=100,
     ),
 }

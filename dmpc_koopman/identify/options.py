@@ -150,7 +150,7 @@ class KoopmanOptions(Options):
     steps: int | None = None  # of Adam; by default more for longer logs
     patience: int | None = None  # steps without a better validation error that stop it sooner
     batch_size: int = 64
-    learning_rate: float = 0.01
+    learning_rate: float = 0.03
     ridge: float | None = None  # on the weights of B and C; by default from the errors' size
 
     def __post_init__(self) -> None:

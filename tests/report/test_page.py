@@ -174,7 +174,7 @@ def test_one_model_under_two_names_is_drawn_once(results, page):
     log = results.test[0]
     loops = outputs_figure(results, "one", WHOLE), inputs_figure(results, "one", WHOLE)
     for figure in (*loops, fit_figure(results, log), horizon_figure(results)):
-        labels = [line.get_label() for line in figure.axes[0].lines]
+        labels = [line.get_label().split(" (")[0] for line in figure.axes[0].lines]
         assert [label for label in labels if "One" in label or "Twin" in label] == ["One = Twin"]
     assert re.findall("<h3>(.*)</h3>", page.split("<h2>Step responses")[1]) == ["One = Twin"]
 

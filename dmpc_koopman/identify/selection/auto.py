@@ -46,7 +46,7 @@ def select(
 
     The other candidates that stayed in the race become its alternatives.
     """
-    if linear and (reason := _only_pem(linear, known)):
+    if linear and (reason := _only_pem(linear, data, known)):
         return _chosen(linear.model(), reason)
     candidates = [*_pem(linear, data), *_rivals(data, options, seed)]
     if len(data.starts()) < 2 * HORIZON:
@@ -133,12 +133,12 @@ def _honouring(method: Any, data: Dataset, known: Mapping[str, Known], argument:
     return model
 
 
-def _only_pem(linear: BoxJenkins, known: Mapping[str, Known]) -> str:
+def _only_pem(linear: BoxJenkins, data: Dataset, known: Mapping[str, Known]) -> str:
     """Why no other kind can describe the plant, if that is so."""
     if any(facts.no_effect or facts.integrating for facts in known.values()):
         return "no other kind can honour what is known"
-    if any(not output.settles and output.pole != 1 for output in linear.outputs):
-        return "the plant is unstable, so free runs cannot judge another kind"
+    if data.feedback and any(not y.settles and y.pole != 1 for y in linear.outputs):
+        return "only feedback kept the plant stable, so free runs cannot judge another kind"
     return ""
 
 

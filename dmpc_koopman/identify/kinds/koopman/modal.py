@@ -21,6 +21,7 @@ from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.network import Network, NetworkBuilder
 
 _SPANS = np.array([0, 1 / 4, 1 / 2, 1])  # of a window; the loss has a term up to each end
+_SHARED = 0.3  # of the whole window's error in each term, or tiny early errors would rule the loss
 _JUDGED = 8  # samples that a step draws from each span
 _GAIN_PRIOR, _NETWORK_PRIOR = 0.02, 0.005  # on the squared weights of B and C, and of the MLPs
 _MOST_PASTS, _MOST_FEATURES = 3000, 100  # for the principal components of the past
@@ -106,10 +107,11 @@ class ModalKoopman(nn.Module):
     def loss(self, data: Dataset, starts: Rows, rng: Generator) -> Tensor:
         """The negative log posterior, for each independent window::
 
-            mean over spans of log(mean squared error up to its end) + priors / windows
+            mean over spans of log(error² up to its end) + priors / windows
 
-        The logarithm makes short predictions count as much as long ones. It also lets the priors
-        fade as the logs get longer or cleaner, so no validation data has to set a ridge.
+        The error is the mean of the windows' RMS errors, so a few that no linear model can follow
+        do not spoil the rest. The logarithm makes short predictions count beside long ones. It
+        also lets the priors fade as the logs get longer or cleaner, so no validation sets a ridge.
         """
         widths = np.diff(_SPANS)[:, None]
         shares = (np.arange(_JUDGED) + rng.random()) / _JUDGED
@@ -117,11 +119,15 @@ class ModalKoopman(nn.Module):
         rows = starts[:, None] + judged
         inside = rows < data.stop[starts, None]
         measured = np.where(inside[..., None], data.y.take(rows, 0, mode="clip"), np.nan)
-        weight = np.isfinite(measured) * np.repeat(widths, _JUDGED)[:, None]
+        weight = to_tensor(np.isfinite(measured) * np.repeat(widths, _JUDGED)[:, None])
         misses = self._predicted(data, starts, judged) - to_tensor(np.nan_to_num(measured))
-        sums = (misses.square() * to_tensor(weight)).sum((0, 2)).cumsum(0)
-        counts = to_tensor(np.maximum(weight.sum(axis=(0, 2)).cumsum(), 1e-9))
-        errors = (sums / counts)[_JUDGED - 1 :: _JUDGED] + _EXACT
+        sums, counts = (
+            part.sum(2).cumsum(1)[:, _JUDGED - 1 :: _JUDGED]
+            for part in (misses.square() * weight, weight)
+        )
+        rms = (sums / counts.clamp(min=1e-9) + _EXACT).sqrt()
+        errors = ((rms * counts).sum(0) / counts.sum(0).clamp(min=1e-9)).square() + _EXACT
+        errors = errors + _SHARED * errors[-1]
 
         gains = squared_norm([self.dynamics.gain, self.C])
         prior = _NETWORK_PRIOR * squared_norm(self.network_weights) / self.independent_windows

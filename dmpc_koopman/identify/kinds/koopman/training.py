@@ -58,7 +58,7 @@ class Trainer:
             if step - best_step >= patience:
                 break
         if best_state is None:
-            raise self._diverged()
+            raise self.diverged()
         self.network.load_state_dict(best_state[0])
         self.adam.memory = best_state[1]
         return best_step
@@ -78,13 +78,13 @@ class Trainer:
         for step, (factor, starts) in enumerate(zip(schedule, batches, strict=True), start=1):
             slopes = torch.autograd.grad(self.network.loss(data, starts, self.rng), self.parameters)
             if not self.adam.step(slopes, float(factor) * options.learning_rate):
-                raise self._diverged()
+                raise self.diverged()
             self.taken += 1
             if step % _CHECK_EVERY == 0:
                 self.report(text, self.taken / end)
             yield step
 
-    def _diverged(self) -> ValueError:
+    def diverged(self) -> ValueError:
         return ValueError(
             f"training diverged; try a learning_rate below {self.options.learning_rate:g}"
         )
