@@ -133,7 +133,7 @@ def test_a_rich_step_test_is_sampled_evenly_and_keeps_its_nonlinear_network():
 def test_inputs_bumped_in_turn_get_their_gains(kind):
     gains = np.random.default_rng(0).uniform(0.5, 1.5, (2, 8))
     u = np.kron(np.eye(8), np.repeat([[1.0], [-1.0], [0.0]], 25, axis=0))
-    model = fitted([lags(u, gains)], kind, **QUICK)
+    model = fitted([lags(u, gains)], kind)
     assert gains_of(model) == pytest.approx(gains, abs=0.05)
 
 

@@ -146,8 +146,8 @@ class _Subspaces:
 def _regressions(data: Dataset, horizon: int, order: int) -> _Regressions:
     rows = data.unbroken(2 * horizon) + horizon
     states, now = _states(data, rows, horizon, order), np.flatnonzero(np.diff(rows) == 1)
-    before, inputs, after = _compressed(states[now], data.u[rows[now]], states[now + 1])
-    states, outputs = _compressed(states, data.filled[rows])
+    before, inputs, after = _compressed(data, states[now], data.u[rows[now]], states[now + 1])
+    states, outputs = _compressed(data, states, data.filled[rows])
     return _Regressions(states, outputs, before, inputs, after, steps=len(now))
 
 
@@ -161,7 +161,8 @@ def _states(data: Dataset, rows: Rows, horizon: int, order: int) -> Array:
         return sliding_window_view(signals, horizon, axis=0).mT[rows + first].reshape(len(rows), -1)
 
     past = np.hstack([hankel(data.u, -horizon), hankel(data.filled, -horizon)])
-    future_u, short_past, future_y = _compressed(hankel(data.u, 0), past, hankel(data.filled, 0))
+    blocks = hankel(data.u, 0), past, hankel(data.filled, 0)
+    future_u, short_past, future_y = _compressed(data, *blocks)
     future, known = (Z_dot_PIort(part.T, future_u.T).T for part in (future_y, short_past))
     projection = _regress(future, known)
     left, sizes, _ = np.linalg.svd(projection @ short_past.T, full_matrices=False)
@@ -169,13 +170,15 @@ def _states(data: Dataset, rows: Rows, horizon: int, order: int) -> Array:
     return past @ (projection.T @ left[:, :order] / sizes) * np.sqrt(len(rows))
 
 
-def _compressed(*blocks: Array) -> list[Array]:
+def _compressed(data: Dataset, *blocks: Array) -> list[Array]:
     """The same columns with the same inner products, in no more rows than there are columns.
 
     They are the R of a QR factorisation. The Gram matrix's Cholesky factor is the same and takes
     a fifth of the time, but is inaccurate where columns nearly depend on each other.
     """
     columns, ends = np.hstack(blocks), np.cumsum([block.shape[1] for block in blocks])
+    if not data.u.shape[1]:  # the mean of a transient is no rest point, and would take a state
+        columns -= columns.mean(axis=0)
     gram = columns.T @ columns
     try:
         np.linalg.cholesky(gram - _LEAST_EIGENVALUE * gram.trace() * np.eye(len(gram)))

@@ -46,10 +46,10 @@ def select(
 
     The other candidates that stayed in the race become its alternatives.
     """
-    if linear and (reason := _only_pem(linear, data, known)):
-        return _chosen(linear.model(), reason)
+    if linear and any(facts.no_effect or facts.integrating for facts in known.values()):
+        return _chosen(linear.model(), "no other kind can honour what is known")
     candidates = [*_pem(linear, data), *_rivals(data, options, seed)]
-    if len(data.starts()) < 2 * HORIZON:
+    if _too_short(data):
         reason = "the logs are too short to validate anything more flexible"
         return _chosen(_untried(candidates, data, linear, known), reason)
 
@@ -79,22 +79,25 @@ def validated_network(
     network = _candidate(options.kind, data, options, seed)
     candidates = [network]
     may_yield = options.kind == "koopman-linear" and options.recipe == "modal" and options.skip
-    if may_yield and not linear.nonlinear:
+    if may_yield and (_too_short(data) or not linear.nonlinear):
         shared = check_options("n4sid", {"window": options.window, "stable": options.stable})
         candidates.insert(0, _candidate("n4sid", data, shared, seed))
-    running: list[Candidate] = []
-    dropped: list[Candidate] = []
+    tried: dict[str, Candidate] = {}
     with suppress(ValueError):  # logs with too many gaps to validate on can still be fitted
         running, dropped = race(candidates, data, HORIZON, options.past, part_of(report, 0, 0.2), 1)
-    training = part_of(report, 0.2, 1)
-    if running and (winner := simplest_near_best(running)).kind == "n4sid":
-        model = _finished(winner, data, silent)
+        tried = {candidate.kind: candidate for candidate in (*running, *dropped)}
+    if len(tried) == 2 and simplest_near_best(running).kind == "n4sid":
+        model = _finished(tried["n4sid"], data, silent)
         if model.latent_size - data.dead_times.sum() <= options.latent_size:
             reason = "The logs show no nonlinearity and the network gains nothing, so this is"
             notes = {"solution": "n4sid", "selection": f"{reason} N4SID's model."}
             return replace(model, kind=options.kind).noting(**notes, options=options.noted())
-    tried = (c for c in (*running, *dropped) if c.kind == options.kind)
-    return _finished(next(tried, network), data, training)
+    return _finished(tried.get(options.kind, network), data, part_of(report, 0.2, 1))
+
+
+def _too_short(data: Dataset) -> bool:
+    """To tell a nonlinear plant from chance."""
+    return len(data.starts()) < 2 * HORIZON
 
 
 def _pem(linear: BoxJenkins | None, data: Dataset) -> Iterator[Candidate]:
@@ -131,15 +134,6 @@ def _honouring(method: Any, data: Dataset, known: Mapping[str, Known], argument:
     if not honours(undelayed(model, data), known):
         raise ValueError(f"{model.kind} breaks what is known")
     return model
-
-
-def _only_pem(linear: BoxJenkins, data: Dataset, known: Mapping[str, Known]) -> str:
-    """Why no other kind can describe the plant, if that is so."""
-    if any(facts.no_effect or facts.integrating for facts in known.values()):
-        return "no other kind can honour what is known"
-    if data.feedback and any(not y.settles and y.pole != 1 for y in linear.outputs):
-        return "only feedback kept the plant stable, so free runs cannot judge another kind"
-    return ""
 
 
 def _untried(

@@ -16,6 +16,7 @@ _WINDOW = 160
 _LONG_LOG = 10 * _WINDOW
 _SHORTEST_SPLIT_BLOCK = 20
 _NOISE_ORDER = 6
+_ROUNDING = 1e-9  # errors closer than this are the same
 
 
 class Fold(NamedTuple):
@@ -134,4 +135,4 @@ def simplest_good(errors: Sequence[Sequence[Errors]], data: Dataset) -> int:
     """The first candidate whose mean error over the folds is close to the least."""
     means = np.array([np.mean([fold.fair(data) for fold in candidate]) for candidate in errors])
     margin = 0.003 if data.feedback else 0.02  # prediction errors are mostly the same noise
-    return int(np.argmax(means <= (1 + margin) * means.min()))
+    return int(np.argmax(means <= (1 + margin) * means.min() + _ROUNDING))

@@ -44,8 +44,7 @@ def first_modes(data: Dataset, size: int, length: int, rng: Generator) -> Modes:
     If a few modes explain the logs up to their noise, they are the whole model. Otherwise the
     strongest take up to half of the states, and lags from slow to fast take the rest.
     """
-    most = min(size // 2, len(data.starts()) // (_WINDOWS_PER_MODE * length))
-    found, complete = _hankel_modes(data, most, length)
+    found, complete = _hankel_modes(data, size // 2, length)
     if complete:
         return found
     found = found._replace(decay=np.maximum(found.decay, 1 / length))  # slower ones are guesses
@@ -63,6 +62,9 @@ def _hankel_modes(data: Dataset, most: int, length: int) -> tuple[Modes, bool]:
     _, sizes, directions = np.linalg.svd(responses, full_matrices=False)
     noise = max(_ABOVE_NOISE * np.median(sizes), _ROUNDING * sizes[0]) if len(sizes) else 0
     significant = int((sizes > noise).sum())
+    complete = 0 < significant <= most and sizes[significant - 1] > _GAP * sizes[significant]
+    if not complete:
+        most = min(most, len(data.starts()) // (_WINDOWS_PER_MODE * length))
     observability = directions[: min(most, significant)].T
     A = np.linalg.lstsq(observability[:-p], observability[p:])[0]
     poles, vectors = np.linalg.eig(A)
@@ -70,7 +72,6 @@ def _hankel_modes(data: Dataset, most: int, length: int) -> tuple[Modes, bool]:
     poles, shapes = poles[upper], (observability[:p] @ vectors).T[upper].astype(complex)
     shapes /= np.linalg.norm(shapes, axis=1, keepdims=True) + 1e-300
     decay = -np.log(np.maximum(np.abs(poles), np.exp(-_FASTEST)))
-    complete = 0 < significant <= most and sizes[significant - 1] > _GAP * sizes[significant]
     return Modes(decay, np.angle(poles), poles.imag > 0, shapes), bool(complete)
 
 

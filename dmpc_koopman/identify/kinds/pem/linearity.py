@@ -12,7 +12,7 @@ _MOST_SIGNALS = 8  # beyond this many, only products with the output itself are 
 
 
 def nonlinearity(fitter: Fitter, model: OutputModel, y: Array, output: int) -> float:
-    """How much products of signals would lower the deviance, for each product that is tried.
+    """How much products of signals would lower the deviance, over what chance would give.
 
     On a linear plant that is about 1. ``y`` holds all the outputs, without gaps.
     """
@@ -30,4 +30,6 @@ def nonlinearity(fitter: Fitter, model: OutputModel, y: Array, output: int) -> f
     innovations = fitter.innovations(model)
     slopes = np.vstack([fitter.slopes(model), fitter.seen(drives, model)])
     left = innovations - solved(slopes @ slopes.T, slopes @ innovations, 1e-9) @ slopes
-    return (deviance(innovations) - deviance(left)) / len(drives)
+    spare = max(len(innovations) - len(slopes), 1)  # degrees of freedom
+    by_chance = len(innovations) * float(np.log1p(len(drives) / spare))
+    return (deviance(innovations) - deviance(left)) / by_chance
