@@ -1,6 +1,7 @@
 import runpy
 import sys
 
+import pytest
 from support import ROOT
 
 
@@ -15,6 +16,12 @@ def test_every_solver_and_estimator_reaches_the_limit(capsys):
 
 def test_a_hand_trained_network_steers_a_tank_from_inside_opti():
     assert abs(run("koopman_in_opti.py")["level"] - 0.7) < 0.02
+
+
+def test_koopman_mpc_of_the_slow_manifold_costs_what_the_true_models_does():
+    costs = run("slow_manifold_mpc.py")["costs"]
+    assert costs["koopman-linear"] == pytest.approx(costs["true model"], rel=0.01)
+    assert costs["n4sid"] > 1.05 * costs["koopman-linear"]
 
 
 def test_an_exported_model_runs_in_stock_do_mpc(capsys, tmp_path, monkeypatch):

@@ -127,14 +127,21 @@ def test_auto_takes_the_bilinear_model_for_a_bilinear_plant_and_says_why(capsys)
     assert error(model, logged(mixer, 300, 1)) < 0.05
 
 
-@pytest.mark.parametrize(
-    ("samples", "kind", "reason"), [(180, "pem", "clearly beat it"), (60, "n4sid", "too short")]
-)
-def test_auto_keeps_a_linear_model_for_a_linear_plant(samples, kind, reason):
-    log = logged(lambda x, u: 0.8 * x + u[0] - u[1], samples, 0, 0.1)
-    model = dk.identify(log, window=30, workers=1)
-    assert model.kind == kind
-    assert reason in model.info["selection"]
+def first_order(x, u):
+    return 0.8 * x + u[0] - u[1]
+
+
+def test_auto_keeps_a_linear_model_for_a_linear_plant():
+    logs = [logged(first_order, 180, seed, 0.1) for seed in range(3)]
+    models = [dk.identify(log, window=30, workers=1) for log in logs]
+    assert all(model.is_linear and model.latent_size == 1 for model in models)
+    simplest = [model for model in models if model.kind == "pem"]
+    assert len(simplest) >= 2 and all("clearly beat it" in m.info["selection"] for m in simplest)
+
+
+def test_auto_takes_n4sid_for_a_log_too_short_to_validate_on():
+    model = dk.identify(logged(first_order, 60, 0, 0.1), window=30, workers=1)
+    assert model.kind == "n4sid" and "too short" in model.info["selection"]
 
 
 def test_the_window_encoder_sees_a_condition_that_was_not_logged():

@@ -15,7 +15,8 @@ from dmpc_koopman.models.scaler import Scaler
 _DEPENDENT = 1e-10  # of a function's size, that the functions before it leave unexplained
 
 
-def dictionary_of(data: Dataset, options: EdmdOptions, seed: int) -> Network:
+def dictionary_of(data: Dataset, options: EdmdOptions, seed: int) -> Network | None:
+    """None if the user's functions are all linear, which is plain DMD."""
     outputs = data.filled[np.isfinite(data.filled).all(axis=1)]
     if options.lifting is not None:
         return _own(options.lifting, outputs, data.output_scaler)
@@ -24,7 +25,7 @@ def dictionary_of(data: Dataset, options: EdmdOptions, seed: int) -> Network:
     return _monomials(outputs, options.degree)
 
 
-def _own(lifting: Callable[..., Any], outputs: Array, scaler: Scaler) -> Network:
+def _own(lifting: Callable[..., Any], outputs: Array, scaler: Scaler) -> Network | None:
     """The user's functions of the physical outputs.
 
     The state holds the outputs and the dynamics have a constant, so functions that repeat those
@@ -53,7 +54,7 @@ def _own(lifting: Callable[..., Any], outputs: Array, scaler: Scaler) -> Network
             basis = np.column_stack([basis, new / np.linalg.norm(new)])
             kept.append(function)
     if not kept:
-        raise ValueError("lifting: it is linear in the outputs, so it adds nothing to the state")
+        return None
     # Orthonormal combinations span the same functions, whatever their units and offsets.
     added = np.sqrt(len(outputs)) * basis[:, -len(kept) :]
     builder = NetworkBuilder(outputs.shape[1])

@@ -70,7 +70,7 @@ def _searched(
 
 
 def _fit(
-    data: Dataset, dictionary: Network, delays: int, ridge: float, options: EdmdOptions
+    data: Dataset, dictionary: Network | None, delays: int, ridge: float, options: EdmdOptions
 ) -> Model | None:
     m, p = data.u.shape[1], data.y.shape[1]
     rows = data.unbroken(delays + 2) + delays
@@ -100,8 +100,10 @@ def _ridge(targets: Array, regressors: Array, ridge: float) -> Array:
     return np.linalg.solve(gram, regressors.T @ targets).T.astype(float)
 
 
-def _lift(size: int, dictionary: Network) -> Network:
+def _lift(size: int, dictionary: Network | None) -> Network:
     """A window, followed by the dictionary's functions of its first sample."""
+    if dictionary is None:
+        return Network.affine(np.eye(size))
     builder = NetworkBuilder(size)
     latest = builder.add("take", 0, index=np.arange(dictionary.input_size))
     builder.add("concat", 0, builder.apply(dictionary, latest))
