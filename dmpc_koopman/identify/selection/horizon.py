@@ -21,7 +21,7 @@ _BLOCKS = 10  # of each fold's hidden rows, whose spread gives the standard erro
 _ORIGINS = 300
 _RUN_IN = 250  # samples that the model follows before an origin; as the longest dead time
 _MEMORIES = np.array([1, 4, 20])  # readings over which the offsets average the misses
-_STAGES = (0, 2, 6, 20)  # steps ahead at which the offsets get new weights
+_STAGES = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32)  # steps ahead at which the offsets get new weights
 
 
 def horizon_errors(model: Model, data: Dataset, fold: Fold, horizon: int) -> Array:
