@@ -50,7 +50,9 @@ def beside_sippy(log: dk.Log) -> None:
 def seconds_of_auto(source: Path, case: Case) -> float:
     data = pickle.dumps((case.train.u, case.train.y, case.train.sample_time, case.sample_time))
     command, one_core = [sys.executable, "-Wignore", "-c", _TIMED], {"OMP_NUM_THREADS": "1"}
-    return float(subprocess.check_output(command, input=data, cwd=source, env=os.environ | one_core))
+    return float(
+        subprocess.check_output(command, input=data, cwd=source, env=os.environ | one_core)
+    )
 
 
 def beside_release() -> None:
@@ -65,7 +67,10 @@ def beside_release() -> None:
     times["All"] = [sum(column) for column in zip(*times.values(), strict=True)]
     table(
         ["Data", f"auto at {RELEASE}, s", "auto now, s", "Ratio", "Target ≤ 0.5"],
-        ([name, old, new, new / old, verdict(new <= old / 2)] for name, (old, new) in times.items()),
+        (
+            [name, old, new, new / old, verdict(new <= old / 2)]
+            for name, (old, new) in times.items()
+        ),
     )
 
 

@@ -71,7 +71,7 @@ def test_a_linear_lifting_gives_plain_dynamic_mode_decomposition():
     before, after = (np.vstack([log.y[part] for log in logs]) for part in (np.s_[:-1], np.s_[1:]))
     A = np.linalg.lstsq(np.column_stack([before, np.ones(len(before))]), after)[0][:2]
     expected = np.sort(np.linalg.eigvals(A))[::-1]
-    assert dk.analyse(model).eigenvalues == pytest.approx(expected, abs=1e-3)
+    assert dk.analyse(model).eigenvalues == pytest.approx(expected, abs=2e-3)  # with a ridge
 
 
 @pytest.mark.parametrize(

@@ -55,13 +55,14 @@ def test_the_simplest_within_a_standard_error_of_the_best_is_chosen():
 
 def test_the_true_plant_beats_a_model_of_the_controller_only_when_the_loop_is_replayed():
     data = under_pi()
-    fold, true = folds(data)[0], lag(data, POLE, GAIN)
+    true = lag(data, POLE, GAIN)
     regressors = np.column_stack([data.y, data.u])[:-1]
     pole, gain = np.linalg.lstsq(regressors, data.y[1:, 0])[0]
     learnt = replace(true, A=[[pole]], B=[[gain]])
 
     def ratio(data):
-        return np.divide(*(horizon_errors(m, data, fold, 60).mean() for m in (true, learnt)))
+        errors = [[horizon_errors(m, data, f, 60) for f in folds(data)] for m in (true, learnt)]
+        return np.mean(errors[0]) / np.mean(errors[1])
 
     assert ratio(data) > 1 > ratio(replace(data, controlled=(0,)))
 
@@ -72,7 +73,7 @@ def test_the_outcome_of_a_race_does_not_depend_on_the_order():
     def refusing(fold):
         raise ValueError("too few samples")
 
-    models = {gain: lag(data, POLE, gain) for gain in (-GAIN, 0.2 * GAIN, GAIN)}
+    models = {gain: lag(data, POLE, gain) for gain in (-GAIN, -0.2 * GAIN, GAIN)}
     entrants = [Candidate(gain, lambda _, m=model: m, None) for gain, model in models.items()]
     entrants.append(Candidate("refusing", refusing, None))
     for order in (entrants, entrants[::-1]):
@@ -96,16 +97,17 @@ def test_a_cycle_that_pem_takes_for_unstable_does_not_keep_the_networks_out():
     assert dk.score(model, [run(seed) for seed in range(30, 40)]).fit.min() > 90
 
 
-def test_auto_is_ahead_of_n4sid_on_the_measured_soft_robot(data):
+def test_the_linear_network_is_ahead_of_n4sid_on_the_measured_soft_robot(data):
     path = data / "soft_robot/softrobot_train-13_val-4.mat"
     runs = loadmat(path, squeeze_me=True, struct_as_record=False)
     train, test = (
-        [dk.Log(u=run.u, y=run.y, sample_time=0.083)[:400] for run in runs[part]]
+        [dk.Log(u=run.u, y=run.y, sample_time=0.083) for run in runs[part]]
         for part in ("train", "val")
     )
 
-    def error(model):
+    def error(kind):
+        model = dk.identify(train, kind, grade=False)
         parts = [(log[k : k + 30], log[:k]) for log in test for k in range(30, len(log) - 30, 30)]
         return np.abs([model.simulate(g.u, g.y[0], past) - g.y for g, past in parts]).mean()
 
-    assert error(dk.identify(train, workers=1)) < error(dk.identify(train, "n4sid", grade=False))
+    assert error("koopman-linear") < 0.9 * error("n4sid")

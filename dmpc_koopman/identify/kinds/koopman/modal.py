@@ -23,7 +23,8 @@ from dmpc_koopman.models.network import Network, NetworkBuilder
 _SPANS = np.array([0, 1 / 4, 1 / 2, 1])  # of a window; the loss has a term up to each end
 _SHARED = 0.3  # of the whole window's error in each term, or tiny early errors would rule the loss
 _JUDGED = 8  # samples that a step draws from each span
-_GAIN_PRIOR, _NETWORK_PRIOR = 0.02, 0.005  # on the squared weights of B and C, and of the MLPs
+_GAIN_PRIOR = 0.02  # on the squared weights of B and C
+_ENCODER_PRIOR, _DECODER_PRIOR = 0.005, 0.035  # an MPC exploits every needless bend of a decoder
 _MOST_PASTS, _MOST_FEATURES = 3000, 100  # for the principal components of the past
 _EXACT = 1e-7  # a mean squared error that counts as none
 _SLOWEST = 1e-3  # the least decay of a stable mode over a window
@@ -89,20 +90,21 @@ class ModalKoopman(nn.Module):
         self.C = nn.Parameter(to_tensor(self.dynamics.first_C * np.sqrt(p / n)))
         self.bias = nn.Parameter(to_tensor(np.zeros(p)))
 
-        def mlp(*sizes: int, skip: bool) -> Mlp:
-            return Mlp(sizes, "silu", skip, rng).near_zero()
+        def encoder(inputs: int, skip: bool) -> Mlp:
+            return Mlp([inputs, *options.encoder_sizes, n], "silu", skip, rng).near_zero()
 
-        self.encoder = mlp(p, *options.encoder_sizes, n, skip=options.skip)
+        self.encoder = encoder(p, options.skip)
         self.past_encoder = self.decoder = None
         rows = data.unbroken(options.past + 1) + options.past
         self.has_past = np.isin(np.arange(len(data.y)), rows)
         if options.past and len(rows) >= 20:
             pasts = data.pasts(evenly(rows, min(len(rows), _MOST_PASTS)), options.past)
             self.basis, self.centre = principal_components(pasts, _MOST_FEATURES)
-            self.past_encoder = mlp(self.basis.shape[1], *options.encoder_sizes, n, skip=True)
+            self.past_encoder = encoder(self.basis.shape[1], skip=True)
+        self.priors = [(_ENCODER_PRIOR, weights(self))]
         if isinstance(options, NonlinearKoopmanOptions):
-            self.decoder = mlp(n, *options.decoder_sizes, p, skip=False)
-        self.network_weights = weights(self)
+            self.decoder = Mlp([n, *options.decoder_sizes, p], "elu", False, rng).near_zero()
+            self.priors.append((_DECODER_PRIOR, weights(self.decoder)))
 
     def loss(self, data: Dataset, starts: Rows, rng: Generator) -> Tensor:
         """The negative log posterior, for each independent window::
@@ -130,7 +132,7 @@ class ModalKoopman(nn.Module):
         errors = errors + _SHARED * errors[-1]
 
         gains = squared_norm([self.dynamics.gain, self.C])
-        prior = _NETWORK_PRIOR * squared_norm(self.network_weights) / self.independent_windows
+        prior = sum(size * squared_norm(of) for size, of in self.priors) / self.independent_windows
         if (ridge := self.options.ridge) is None:
             return errors.log().mean() + prior + _GAIN_PRIOR * gains / self.independent_windows
         return (errors + ridge * gains).log().mean() + prior
