@@ -1,6 +1,7 @@
 """Simulated systems from the Koopman literature, and the error by which models of them are judged.
 
-The equations are the published ones. The steps, ranges and amounts of data are ours.
+The steps, ranges and amounts of data are ours. Defaults were tuned on the systems marked so, and
+the others played no part in that.
 """
 
 from collections.abc import Callable, Sequence

@@ -7,6 +7,9 @@ Each controller holds x₂ at zero with the same cost, horizon and limits. The t
 the same logs and the same offset-free estimator, and the true model is told the state.
 """
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import do_mpc
 import numpy as np
 
@@ -14,14 +17,16 @@ import dmpc_koopman as dk
 
 STEP, HORIZON, LIMIT, MOVE_COST = 0.25, 20, 1.0, 0.01
 
+Control = Callable[[Sequence[float], Sequence[float]], Sequence[float]]  # of x and the last u
 
-def advance(x1, x2, u):
-    """The exact solution over one step."""
+
+def advance(x1: Any, x2: Any, u: Any) -> tuple[Any, Any]:
+    """The exact solution over one step, for numbers and for symbols."""
     slow, fast = np.exp(-0.1 * STEP), np.exp(-STEP)
     return slow * x1, fast * x2 + (1 - fast) * u + (slow**2 - fast) / 0.8 * x1**2
 
 
-def logged(random):
+def logged(random: np.random.Generator) -> dk.Log:
     u = np.repeat(random.uniform(-LIMIT, LIMIT, 15), 4)
     states = [random.uniform(-1, 1, 2)]
     for u_k in u[:-1]:
@@ -29,7 +34,7 @@ def logged(random):
     return dk.Log(u=u, y=states, sample_time=STEP, inputs=["u"], outputs=["x1", "x2"])
 
 
-def learned(model):
+def learned(model: dk.Model) -> Control:
     study = dk.Study(
         inputs={"u": {"min": -LIMIT, "max": LIMIT, "move_cost": MOVE_COST}},
         outputs={"x1": {}, "x2": {"setpoint": 0, "tracking_cost": 1}},
@@ -38,7 +43,7 @@ def learned(model):
     return dk.Controller(model, study).step
 
 
-def true_model():
+def true_model() -> Control:
     model = do_mpc.model.Model("discrete")
     x1, x2 = (model.set_variable("_x", name) for name in ("x1", "x2"))
     following = advance(x1, x2, model.set_variable("_u", "u"))
@@ -55,7 +60,7 @@ def true_model():
     return lambda state, u: mpc.make_step(np.array(state)).ravel()
 
 
-def cost(control, state):
+def cost(control: Control, state: Sequence[float]) -> float:
     total, u = 0, [0.0]
     for _ in range(40):
         before, u = u, control(state, u)

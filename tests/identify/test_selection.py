@@ -19,7 +19,7 @@ POLE, GAIN = 0.9, 0.1
 
 
 def under_pi(samples=3000):
-    """A lag with a drifting load, whose setpoint seldom moves. The input mostly answers the load."""
+    """A lag whose setpoint seldom moves, so that the input mostly answers a drifting load."""
     random = np.random.default_rng(0)
     setpoints, loads = np.repeat(random.normal(0, 0.05, samples // 300), 300), [0]
     x, integral, u, y = 0, 0, [], []
