@@ -51,8 +51,10 @@ def laboratory_study() -> dk.Study:
 
 
 def paper_sized_model(study: dk.Study) -> dk.Model:
-    """A linear network of 26 states. Without ``skip`` it never gives way to a smaller N4SID."""
-    return dk.identify(study_logs(study)[0], "koopman-linear", latent_size=26, skip=False)
+    """A linear network of 26 states with a full A, which is the hardest case for a solver."""
+    options = {"encoder_sizes": (32, 32), "batch_size": 32, "learning_rate": 0.015, "ridge": 0.003}
+    logs = study_logs(study)[0]
+    return dk.identify(logs, "koopman-linear", preset="paper", stable=True, steps=1000, **options)
 
 
 def changed(study: Any, table: str, **values: Any) -> Any:
