@@ -18,12 +18,12 @@ import numpy as np
 
 import dmpc_koopman as dk
 from benchmarks.common import STUDIES, SimulatedClock, changed, loop, table, verdict
+from dmpc_koopman.live.adaptation.refit import refit
 from dmpc_koopman.live.clock import ticks
-from dmpc_koopman.live.refit import refit
 from dmpc_koopman.live.rehearsal.plc import live_table
-from dmpc_koopman.live.rehearsal.stage import plc_of
-from dmpc_koopman.live.schedules import LiveStudy
+from dmpc_koopman.live.rehearsal.setup import plc_of
 from dmpc_koopman.live.service import running, study_now
+from dmpc_koopman.live.study import LiveStudy
 from dmpc_koopman.simulation.builtin import built_in
 from dmpc_koopman.simulation.pasteuriser import CALIBRATED, pasteuriser
 from dmpc_koopman.simulation.perfect import PerfectController
@@ -72,8 +72,8 @@ def week(folder: Path, model: dk.Model, loss: float, seed: int) -> tuple[LiveStu
                 plc.tags["request"] = bool(hour or k > 1)
                 controller.cycle(tick)
                 plc.scan()
-            worst = np.fmax.reduce([worst, *controller.pilot.drift.ratios])
-            if first_alarm is None and controller.pilot.drift.alarms():
+            worst = np.fmax.reduce([worst, *controller.running.drift.ratios])
+            if first_alarm is None and controller.running.drift.alarms():
                 first_alarm = hour + 1
     share = 100 * controller.totals.engaged / controller.totals.cycles
     return source, [

@@ -23,7 +23,7 @@ from dmpc_koopman.live.page.feed import Feed
 from dmpc_koopman.live.page.snapshot import snapshot
 from dmpc_koopman.live.rehearsal.plc import live_table
 from dmpc_koopman.live.rehearsal.server import PREFIX, PlcServer
-from dmpc_koopman.live.rehearsal.stage import plc_of
+from dmpc_koopman.live.rehearsal.setup import plc_of
 from dmpc_koopman.live.service import running, study_now
 from dmpc_koopman.study.live_tables import Live
 

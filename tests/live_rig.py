@@ -8,9 +8,9 @@ import numpy as np
 
 import dmpc_koopman as dk
 from dmpc_koopman.control.conventional.tables import Baseline
-from dmpc_koopman.live import record
 from dmpc_koopman.live.clock import ticks
 from dmpc_koopman.live.connections import connection
+from dmpc_koopman.live.record import files
 from dmpc_koopman.live.rehearsal.plc import Plc
 from dmpc_koopman.live.service import running, study_now
 
@@ -141,7 +141,7 @@ class Rig:
 
     @property
     def segments(self):
-        return record.segments(self.loop.source.home / "record")
+        return files.segments(self.loop.source.home / "record")
 
 
 def written(folder, text=None, model=None):

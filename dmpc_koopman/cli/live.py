@@ -79,19 +79,19 @@ def rehearse(
 ) -> None:
     """Run the controller against a simulated PLC on 127.0.0.1, and type faults into it."""
     from dmpc_koopman.identify.progress import reporting
-    from dmpc_koopman.live.rehearsal.stage import Rehearsal
+    from dmpc_koopman.live.rehearsal.setup import Rehearsal
     from dmpc_koopman.study.findings import without_model_warnings
 
     path = study or Path(dk.__file__).parent / "studies" / "pasteuriser.toml"
     with without_model_warnings(), reporting(True, piped=True) as report:
-        stage = Rehearsal(
+        rehearsal = Rehearsal(
             path, (out or Path("results", f"{path.stem}-rehearsal")).resolve(), report
         )
-    problem, stopped = stage.plc.study, _stop_on_signals()
+    problem, stopped = rehearsal.plc.study, _stop_on_signals()
     u, y = next(iter(problem.inputs)), next(iter(problem.outputs))
     low = problem.inputs[u].widest[0]
     usage = _REHEARSAL_HELP.format(u=u, y=y, low=low if isfinite(low) else 0)
-    print(f"A simulated PLC is at {stage.server.url}.\n{usage}", flush=True)
+    print(f"A simulated PLC is at {rehearsal.server.url}.\n{usage}", flush=True)
 
     def listen() -> None:
         for line in filter(None, map(str.strip, iter(_typed_line, ""))):
@@ -99,13 +99,13 @@ def rehearse(
                 if line == "quit":
                     signal.raise_signal(signal.SIGTERM)
                     return
-                print(usage, flush=True) if line == "help" else stage.server.command(line)
+                print(usage, flush=True) if line == "help" else rehearsal.server.command(line)
             except ValueError as error:
                 print(error, flush=True)
 
     Thread(target=listen, daemon=True).start()
     _log_to_terminal()
-    stage.run(mode.value, speed or 2 * problem.control.sample_time, page, stopped)
+    rehearsal.run(mode.value, speed or 2 * problem.control.sample_time, page, stopped)
 
 
 def history(
@@ -116,7 +116,7 @@ def history(
 ) -> None:
     """Save the OPC UA server's history of the study's signals as a log."""
     from dmpc_koopman.control.clock import as_date, in_zone
-    from dmpc_koopman.live.history import save_history
+    from dmpc_koopman.live.record.history import save_history
     from dmpc_koopman.live.service import study_now
 
     shared.refuse_to_overwrite(out, [study])
@@ -134,8 +134,8 @@ def replay(
     ] = None,
 ) -> None:
     """Run recorded cycles through the controller again, and compare the moves."""
-    from dmpc_koopman.live import record
-    from dmpc_koopman.live.replay import replay as again
+    from dmpc_koopman.live.record.files import segment_of
+    from dmpc_koopman.live.record.replay import replay as again
     from dmpc_koopman.live.service import study_now
 
     logging.getLogger("dmpc_koopman").setLevel(logging.ERROR)  # it would tell the old faults again
@@ -143,7 +143,7 @@ def replay(
     logs = files or sorted((source.home / "record").glob("*.csv"))[-1:]
     if not logs:
         raise ValueError(f"{source.home} holds no record; run live first")
-    results = [again(record.segment_of(path), source.study) for path in logs]
+    results = [again(segment_of(path), source.study) for path in logs]
     for result in results:
         verdict = (
             f"they differ from {result.first_different} on"
@@ -173,9 +173,9 @@ def refit(
     json: shared.Json = False,
 ) -> None:
     """Fit a model to the record, compare it with the one in use, and say whether to switch."""
-    from dmpc_koopman.live.refit import refit as refitted
+    from dmpc_koopman.live.adaptation.refit import refit as refitted
+    from dmpc_koopman.live.adaptation.switching import model_file
     from dmpc_koopman.live.service import study_now
-    from dmpc_koopman.live.switching import model_file
 
     source = study_now(study)
     shared.refuse_to_overwrite(out, [study, model_file(source)])
@@ -208,7 +208,7 @@ def switch(
     back: Annotated[bool, typer.Option("--back", help="Return to the model before.")] = False,
 ) -> None:
     """Replace the study's live model. A running controller takes it over without a bump."""
-    from dmpc_koopman.live import switching
+    from dmpc_koopman.live.adaptation import switching
     from dmpc_koopman.live.service import study_now
 
     if back == (model is not None):

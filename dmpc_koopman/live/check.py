@@ -4,9 +4,9 @@ from math import isfinite
 from typing import NamedTuple
 
 from dmpc_koopman.live.connections import connection
-from dmpc_koopman.live.link import Link, role
-from dmpc_koopman.live.schedules import LiveStudy
+from dmpc_koopman.live.connections.link import Link, role
 from dmpc_koopman.live.service import read_all
+from dmpc_koopman.live.study import LiveStudy
 from dmpc_koopman.models.model import load_model
 
 _FAR = 10  # logged ranges, beyond which a value suggests a wrong scale or word order

@@ -7,19 +7,19 @@ from functools import partial
 from math import isfinite
 from time import perf_counter
 
-from dmpc_koopman.live import switching
-from dmpc_koopman.live.actuation import Actuation
-from dmpc_koopman.live.alarms import Journal
+from dmpc_koopman.live.adaptation import switching
 from dmpc_koopman.live.clock import Clock, Tick
 from dmpc_koopman.live.connections.base import Reading
+from dmpc_koopman.live.connections.link import Command, Link, LinkError, Mode, WritingLink
+from dmpc_koopman.live.controller import RunningController
 from dmpc_koopman.live.engagement import Engagement, Rules, Seen
-from dmpc_koopman.live.link import Command, Link, LinkError, Mode, WritingLink
-from dmpc_koopman.live.measurements import Measurements, Sample
-from dmpc_koopman.live.pilot import Pilot
-from dmpc_koopman.live.record import Record, Row
-from dmpc_koopman.live.restart import samples_before
-from dmpc_koopman.live.schedules import LiveStudy
-from dmpc_koopman.live.totals import Totals
+from dmpc_koopman.live.record.files import Record, Row
+from dmpc_koopman.live.record.journal import Journal
+from dmpc_koopman.live.record.restart import samples_before
+from dmpc_koopman.live.record.totals import Totals
+from dmpc_koopman.live.signals.actuation import Actuation
+from dmpc_koopman.live.signals.measurements import Measurements, Sample
+from dmpc_koopman.live.study import LiveStudy
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.qp.solution import Status
 
@@ -42,12 +42,12 @@ class Loop:
         coast = _COAST if live.coast is None else int(live.coast / study.control.sample_time + 1e-9)
         self.state = Engagement(Rules(coast, live.failures))
         self.journal, self.totals = Journal(source.origin), Totals()
-        self.pilot = Pilot(source, model, samples_before(source, coast))
-        self._measurements = Measurements(live, study, self.pilot.controller)
+        self.running = RunningController(source, model, samples_before(source, coast))
+        self._measurements = Measurements(live, study, self.running.controller)
         self._actuation = Actuation(link, live, study) if isinstance(link, WritingLink) else None
         self._record = Record(folder, study, source.origin, live.record_megabytes)
-        self._record.renew(self.pilot.controller, source.origin, now=True)
-        self.journal.tell("start", f"{mode} mode, with {self.pilot.controller.model!r}")
+        self._record.renew(self.running.controller, source.origin, now=True)
+        self.journal.tell("start", f"{mode} mode, with {self.running.controller.model!r}")
         for name, (low, high) in self._measurements.valid.items():
             if name not in study.outputs and not isfinite(high - low):
                 text = f"any reading of {name} will be believed; set live.tags.{name}.valid"
@@ -62,17 +62,19 @@ class Loop:
         self.journal.date = tick.date
         pins = self._follow_targets(readings, sample)
         planning = perf_counter()
-        planned = self.pilot.step(sample, plans=not link_fault)
+        planned = self.running.step(sample, plans=not link_fault)
         planning = perf_counter() - planning
 
-        status = self.pilot.controller.status if planned else None
+        status = self.running.controller.status if planned else None
         doubted = frozenset(status.skipped if status else ()) & sample.read.keys()
         request, active = (_switch(readings.get(key)) for key in ("request", "active"))
         seen = Seen(request, active, frozenset(faults), doubted, link_fault)
         self.state = (self.state.before_move if self.mode == "control" else self.state.counting)(
             seen
         )
-        commands = {n: c for n, c in self.pilot.commands(sample, planned).items() if n not in pins}
+        commands = {
+            n: c for n, c in self.running.commands(sample, planned).items() if n not in pins
+        }
         fallback = status.detail if status and status.outcome == "fallback" else ""
         link_fault = link_fault or self._write(tick, sample, commands, fallback)
 
@@ -81,7 +83,7 @@ class Loop:
         self.row = Row(sample, planned, sent, self.state.engaged, status.outcome if status else "")
         self._report(before, link_fault, faults)
         self._record.add(self.row, self.journal.take())
-        self.totals.add(self.row, self.pilot.controller, self.source.time(tick.date))
+        self.totals.add(self.row, self.running.controller, self.source.time(tick.date))
         self._keep_house(tick)
         self.totals.timed(perf_counter() - began, planning)
 
@@ -107,15 +109,15 @@ class Loop:
 
     def _catch_up(self, tick: Tick, sample: Sample) -> None:
         """The estimator coasts through the cycles that were missed, or that a restart took."""
-        missed, recent = tick.missed, self.pilot.recent
+        missed, recent = tick.missed, self.running.recent
         if self.row is None and recent:
             missed = max(round((tick.date - recent[-1].date) / self._step) - 1, 0)
         if tick.jump:
             self.journal.tell("clock", f"the wall clock was set by {tick.jump:+.0f} s")
-            self._record.renew(self.pilot.controller, tick.date, now=True)
+            self._record.renew(self.running.controller, tick.date, now=True)
         for ago in range(min(missed, self.source.study.control.horizon), 0, -1):
             unread = Sample(tick.date - ago * self._step, {}, sample.before)
-            self.pilot.step(unread, plans=False)
+            self.running.step(unread, plans=False)
             self._record.add(Row(unread, {}, {}), [])
         for _ in range(min(tick.missed, self.state.rules.failures)):
             self.state = self.state.after_move("there was no time for it")
@@ -125,18 +127,18 @@ class Loop:
         """Returns the inputs that are not in remote, at their read-backs."""
         remotes = {n: readings.get(f"tags.{n}.remote") for n in self.source.study.inputs}
         local = [name for name, remote in remotes.items() if remote and not _switch(remote)]
-        usual = self.pilot.controller.mpc.preview.held
+        usual = self.running.controller.mpc.preview.held
         pins = {name: sample.before.get(name, float(usual(name))) for name in local}
-        entries = dict(self.pilot.targets.entries)
+        entries = dict(self.running.targets.entries)
         if self._actuation and self.mode == "control":
             readings = self._actuation.screened(readings)
-        for name, changes in self.pilot.follow(readings, pins).items():
+        for name, changes in self.running.follow(readings, pins).items():
             self.journal.note("update", signal=name, changes=changes)
-        for text in self.pilot.targets.news(entries):
+        for text in self.running.targets.news(entries):
             self.journal.tell("entry", text)
         if readings:
             self.journal.stand(
-                "entry", {n: f"{n}: {why}" for n, why in self.pilot.targets.refusals.items()}
+                "entry", {n: f"{n}: {why}" for n, why in self.running.targets.refusals.items()}
             )
             self.journal.stand(
                 "local", {n: f"{n} is not in remote, so it is left as it is" for n in local}
@@ -190,8 +192,8 @@ class Loop:
         journal.alarm("link", link_fault and f"the link has failed: {link_fault}")
         if not link_fault:
             journal.stand("reading", {n: f"{n} is missing: {why}" for n, why in faults.items()})
-            journal.alarm("plan", _trouble(self.pilot.controller.status))
-        journal.stand("drift", self.pilot.drift.alarms())
+            journal.alarm("plan", _trouble(self.running.controller.status))
+        journal.stand("drift", self.running.drift.alarms())
         if state.engaged != before.engaged or (state.tripped and state.reason != before.reason):
             event = "engaged" if state.engaged else "trip" if state.tripped else "released"
             self.totals.trips += event == "trip"
@@ -208,18 +210,18 @@ class Loop:
             journal.alarm("file", f"the old schedules stay: {error}")
         journal.stand("schedule", {line: line for line in source.uncovered(source.time(tick.date))})
         switched = self._switch_model(tick)
-        self._record.renew(self.pilot.controller, tick.date, now=switched)
+        self._record.renew(self.running.controller, tick.date, now=switched)
         journal.alarm("record", self._record.fault)
 
     def _switch_model(self, tick: Tick) -> bool:
         try:
             if model := switching.requested(self.source):
-                self.pilot.prepare(model)
+                self.running.prepare(model)
                 self.journal.alarm("switch", "")
         except (ValueError, OSError) as error:
             self.journal.alarm("switch", f"the model was not switched: {error}")
-        if successor := self.pilot.successor(partial(self._in_time, tick)):
-            self.pilot = successor
+        if successor := self.running.successor(partial(self._in_time, tick)):
+            self.running = successor
             self._measurements.use(successor.controller)
             self.journal.tell("switch", f"the model is now {successor.controller.model!r}")
         return successor is not None

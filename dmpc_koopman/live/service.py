@@ -5,16 +5,16 @@ from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
+from dmpc_koopman.live.adaptation.switching import model_file
 from dmpc_koopman.live.clock import Clock, ticks
 from dmpc_koopman.live.connections import connection
 from dmpc_koopman.live.connections.base import Connection
+from dmpc_koopman.live.connections.link import Link, LinkError, Mode, WritingLink
 from dmpc_koopman.live.cycle import Loop
 from dmpc_koopman.live.extras import needing
-from dmpc_koopman.live.link import Link, LinkError, Mode, WritingLink
 from dmpc_koopman.live.page.feed import Feed
 from dmpc_koopman.live.page.snapshot import snapshot
-from dmpc_koopman.live.schedules import LiveStudy
-from dmpc_koopman.live.switching import model_file
+from dmpc_koopman.live.study import LiveStudy
 from dmpc_koopman.models.model import load_model
 from dmpc_koopman.study.live_tables import Live
 

@@ -13,7 +13,7 @@ import pytest
 from live_rig import rig, study_text, written
 
 from dmpc_koopman.live.check import check
-from dmpc_koopman.live.history import save_history
+from dmpc_koopman.live.record.history import save_history
 from dmpc_koopman.live.service import study_now
 
 MODBUS = """

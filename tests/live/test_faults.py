@@ -5,9 +5,9 @@ import pytest
 from live_rig import FakeClock, WatchedPlc, oven_model, rig, study_text, written
 
 import dmpc_koopman as dk
-from dmpc_koopman.live import record
-from dmpc_koopman.live.link import Command
-from dmpc_koopman.live.replay import replay
+from dmpc_koopman.live.connections.link import Command
+from dmpc_koopman.live.record import files
+from dmpc_koopman.live.record.replay import replay
 from dmpc_koopman.qp.solution import Attempt
 
 
@@ -117,7 +117,7 @@ def test_a_refused_move_never_sets_active_and_a_stuck_active_stops_the_heartbeat
 
 
 def test_repeated_fallbacks_trip(live, monkeypatch):
-    route = live.loop.pilot.controller.mpc._route
+    route = live.loop.running.controller.mpc._route
     with monkeypatch.context() as patch:
         for method in ("solve", "solve_again", "solve_relaxed"):
             patch.setattr(route, method, lambda _: Attempt(None, "no luck"))
@@ -185,13 +185,13 @@ def test_a_step_of_the_wall_clock_moves_the_schedules_and_not_the_cycles(live, j
 
 
 def test_a_full_disk_does_not_stop_control(live):
-    log = record.part(live.segments[0], "csv")
+    log = files.part(live.segments[0], "csv")
     log.rename(log.with_suffix(".kept"))
     log.symlink_to("/dev/full")
     assert "nothing is recorded: No space left" in live.run(3).alarms and live.loop.state.engaged
     log.unlink()
     assert not live.run(25).alarms
-    assert "cleared" in [event["event"] for event in record.events(live.segments[-1])]
+    assert "cleared" in [event["event"] for event in files.events(live.segments[-1])]
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -209,7 +209,7 @@ def test_under_random_faults_no_move_is_unasked_late_or_outside_its_limits(tmp_p
             plc.refusing = {"Fan.write"} if random.random() < 0.05 else set()
             moves = live.do(random.choice(commands)).plc.moves()
             assert not moves or (plc.tags["request"] and not delay)
-            entries, sent = live.loop.pilot.targets.entries["Heat"], sent + len(moves)
+            entries, sent = live.loop.running.targets.entries["Heat"], sent + len(moves)
             heat = max(entries.get("min", 0), 0), min(entries.get("max", 99), 80.1)
             for tag, value in moves:
                 low, high = heat if tag == "Heat.write" else (0.1, 0.7)
@@ -224,7 +224,7 @@ def test_a_tariff_follows_the_local_clock_and_its_file(tmp_path):
         (tmp_path / "tariff.csv").write_text(f"time,price\n{rows}")
 
     def prices():
-        preview = live.loop.pilot.controller.mpc.preview
+        preview = live.loop.running.controller.mpc.preview
         row = preview.table(live.loop.source.time(live.loop.row.sample.date))[0]
         return [row[preview.columns.index((name, "price"))] for name in ("Heat", "Fan")]
 

@@ -15,10 +15,10 @@ from asyncua.server.user_managers import User, UserRole
 from live_rig import WatchedPlc, rig, study_text, written
 
 import dmpc_koopman as dk
-from dmpc_koopman.live import record
 from dmpc_koopman.live.check import check
 from dmpc_koopman.live.connections.opcua_security import PASSWORD, _make_certificate
-from dmpc_koopman.live.history import save_history
+from dmpc_koopman.live.record import files
+from dmpc_koopman.live.record.history import save_history
 from dmpc_koopman.live.rehearsal.server import PREFIX, PlcServer
 from dmpc_koopman.live.service import study_now
 
@@ -175,8 +175,8 @@ def test_the_command_survives_kill_9_stays_off_and_stops_cleanly(tmp_path, serve
         for process in processes:
             process.kill()
             process.communicate()
-    killed = record.segments(tmp_path / "study-live/record")[0]
-    assert len(dk.read_log(record.part(killed, "csv"), ["Heat"], ["Temp"])) >= 3
+    killed = files.segments(tmp_path / "study-live/record")[0]
+    assert len(dk.read_log(files.part(killed, "csv"), ["Heat"], ["Temp"])) >= 3
 
 
 def test_encryption_needs_a_trusted_server_and_the_right_password(

@@ -9,9 +9,9 @@ from typer.testing import CliRunner
 
 import dmpc_koopman as dk
 from dmpc_koopman.cli import app
-from dmpc_koopman.live import record
-from dmpc_koopman.live.drift import Drift
-from dmpc_koopman.live.replay import replay
+from dmpc_koopman.live.adaptation.drift import Drift
+from dmpc_koopman.live.record import files
+from dmpc_koopman.live.record.replay import replay
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::dmpc_koopman.LogWarning", "ignore::dmpc_koopman.ModelWarning"
@@ -46,7 +46,7 @@ def test_the_record_is_a_log_that_the_true_model_fits(tmp_path):
     assert log.start.timestamp() == live.clock.epoch
     errors = log.y[1:100, 0] - 0.8 * log.y[:99, 0] - log.u[:99] @ [0.1, -2, 0.2]
     assert errors.std() < 0.04 and dk.score(oven_model(), log).mae < 0.05
-    told = [event["event"] for event in record.events(live.segments[0])]
+    told = [event["event"] for event in files.events(live.segments[0])]
     assert {"start", "engaged", "entry", "alarm", "cleared", "stop"} <= set(told)
 
 
@@ -98,7 +98,7 @@ def test_drift_raises_an_alarm_that_a_refit_and_a_switch_clear_without_a_bump(tm
             assert command("switch", study, *arguments)[0] == 0
             moves = [value for _, value in live.run(15).plc.moves()]
             assert moves == pytest.approx([heat] * 15, abs=1) and "drifted" not in live.alarms
-            assert (live.loop.pilot.controller.model.kind == model.kind) == (kind == model.kind)
+            assert (live.loop.running.controller.model.kind == model.kind) == (kind == model.kind)
     assert replay(live.segments[1], live.loop.source.study).first_different is None
 
 
@@ -137,9 +137,9 @@ def test_drift_is_an_error_that_lasts_or_is_gross(errors, alarm):
 
 def test_only_the_switch_command_changes_a_running_model(tmp_path):
     with rig(tmp_path) as live:
-        controller = live.run().loop.pilot.controller
+        controller = live.run().loop.running.controller
         oven_model(gain=2.0).save(tmp_path / "model.npz")
-        assert live.run(2).loop.pilot.controller is controller
+        assert live.run(2).loop.running.controller is controller
         dk.build_model([[0.5]], [[1.0]], C=[[1.0]], sample_time=1).save(tmp_path / "other.npz")
         with pytest.raises(ValueError, match="not among the model's inputs"):
             command("switch", tmp_path / "study.toml", tmp_path / "other.npz")
@@ -159,18 +159,18 @@ def test_a_switch_brings_the_new_models_range_of_believable_readings(tmp_path):
 def test_a_segment_with_a_dead_sensor_is_not_among_the_logs(tmp_path):
     with rig(tmp_path) as live:
         live.do("break Temp", 5)
-    assert not logs(live) and len(list(record.rows(live.segments[0], live.loop.source.study))) == 5
+    assert not logs(live) and len(list(files.rows(live.segments[0], live.loop.source.study))) == 5
 
 
 def test_a_new_estimator_catches_up_over_several_cycles_if_it_must(tmp_path, monkeypatch):
     with rig(tmp_path) as live:
-        old = live.engage(100).loop.pilot
+        old = live.engage(100).loop.running
         oven_model(gain=1.1).save(tmp_path / "other.npz")
         command("switch", tmp_path / "study.toml", tmp_path / "other.npz")
         observe = dk.Controller.observe
         monkeypatch.setattr(
             dk.Controller, "observe", lambda *a, **k: (live.clock.sleep(0.05), observe(*a, **k))
         )
-        assert live.run(3).loop.pilot is old and live.run(5).loop.pilot is not old
+        assert live.run(3).loop.running is old and live.run(5).loop.running is not old
         assert live.loop.state.engaged and not live.loop.totals.missed
-        assert len(live.loop.pilot.recent) == live.loop.totals.cycles
+        assert len(live.loop.running.recent) == live.loop.totals.cycles

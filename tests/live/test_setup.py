@@ -10,7 +10,7 @@ from support import ROOT
 import dmpc_koopman as dk
 from dmpc_koopman.live.clock import ticks
 from dmpc_koopman.live.connections import connection
-from dmpc_koopman.live.rehearsal.stage import Rehearsal
+from dmpc_koopman.live.rehearsal.setup import Rehearsal
 from dmpc_koopman.live.service import running, study_now
 
 
@@ -73,13 +73,13 @@ def test_the_tclab_example_holds_its_temperatures(tmp_path):
 
 def test_any_study_can_be_rehearsed_and_its_own_plant_is_never_reached(tmp_path):
     path = written(tmp_path, study_text('connection = "modbus://127.0.0.1:1"'), oven_model())
-    stage, seen = Rehearsal(path, tmp_path / "out", lambda *_: None), []
+    rehearsal, seen = Rehearsal(path, tmp_path / "out", lambda *_: None), []
 
     def script():
-        if stage.plc.tags["heartbeat"] >= 2 and not stage.plc.tags["request"]:
-            stage.server.command("engage")
-        seen.append(stage.plc.tags["active"])
+        if rehearsal.plc.tags["heartbeat"] >= 2 and not rehearsal.plc.tags["request"]:
+            rehearsal.server.command("engage")
+        seen.append(rehearsal.plc.tags["active"])
         return any(seen) or len(seen) > 2000
 
-    stage.run("control", 5, False, script)
+    rehearsal.run("control", 5, False, script)
     assert any(seen) and not (tmp_path / "study-live").exists()

@@ -9,12 +9,12 @@ import numpy as np
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.controller import Controller
 from dmpc_koopman.control.schedule import at
+from dmpc_koopman.live.adaptation.drift import Drift
 from dmpc_koopman.live.connections.base import Reading
-from dmpc_koopman.live.drift import Drift
-from dmpc_koopman.live.link import Command
-from dmpc_koopman.live.measurements import Sample
-from dmpc_koopman.live.schedules import LiveStudy
-from dmpc_koopman.live.targets import Changes, Targets
+from dmpc_koopman.live.connections.link import Command
+from dmpc_koopman.live.signals.measurements import Sample
+from dmpc_koopman.live.signals.targets import Changes, Targets
+from dmpc_koopman.live.study import LiveStudy
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.qp.adapter.views import flat
 
@@ -29,39 +29,39 @@ def memory(source: LiveStudy) -> int:
     return max(_MEMORY, 1 + ceil(max(periods, default=0) / source.study.control.sample_time))
 
 
-class Pilot:
+class RunningController:
     def __init__(self, source: LiveStudy, model: Model, past: Iterable[Sample]) -> None:
         self._source, self.recent = source, deque[Sample](maxlen=memory(source))
         self.controller = controller = Controller(model, source.study)
         self.targets = Targets(controller, source.live, source.study)
         self.drift = Drift(controller.model, source.live.drift)
         self._fading: deque[dict[str, float]] = deque()
-        self._next: Pilot | None = None
+        self._next: RunningController | None = None
         self._unseen: deque[Sample] = deque()  # by the next one
         for sample in past:
             self._observe(sample)
 
     def prepare(self, model: Model) -> None:
         """Begin a switch, which ``successor`` completes."""
-        self._next, self._unseen = Pilot(self._source, model, ()), deque(self.recent)
+        self._next, self._unseen = RunningController(self._source, model, ()), deque(self.recent)
 
-    def successor(self, in_time: Callable[[], bool]) -> "Pilot | None":
+    def successor(self, in_time: Callable[[], bool]) -> "RunningController | None":
         """The one with the new model, once it has caught up in the time that cycles leave.
 
         Its moves begin as this one had planned them.
         """
-        if (pilot := self._next) is None:
+        if (successor := self._next) is None:
             return None
         for done in range(len(self._unseen)):
             if done >= _CATCH_UP and not in_time():
                 return None
-            pilot._observe(self._unseen.popleft())
-        pilot.targets.entries = self.targets.entries
+            successor._observe(self._unseen.popleft())
+        successor.targets.entries = self.targets.entries
         if (plan := self.controller.mpc.plan) is not None:
             rows = plan[np.minimum(1 + np.arange(_FADE), len(plan) - 1)].tolist()
             inputs = self.controller.model.inputs
-            pilot._fading.extend(dict(zip(inputs, row, strict=True)) for row in rows)
-        return pilot
+            successor._fading.extend(dict(zip(inputs, row, strict=True)) for row in rows)
+        return successor
 
     def follow(
         self, readings: Mapping[str, Reading], pins: Mapping[str, float]

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from dmpc_koopman._common import replacing
 from dmpc_koopman.control.controller import Controller
-from dmpc_koopman.live.schedules import LiveStudy
+from dmpc_koopman.live.study import LiveStudy
 from dmpc_koopman.models.model import Model, load_model
 
 _REQUEST, _PREVIOUS = "switch", "previous.npz"

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from dmpc_koopman._common import replacing
 from dmpc_koopman.live.connections import connection
-from dmpc_koopman.live.link import Link
-from dmpc_koopman.live.schedules import LiveStudy
+from dmpc_koopman.live.connections.link import Link
 from dmpc_koopman.live.service import read_all
+from dmpc_koopman.live.study import LiveStudy
 
 
 def save_history(source: LiveStudy, start: datetime, end: datetime, path: Path) -> dict[str, int]:

@@ -10,7 +10,7 @@ import numpy as np
 from dmpc_koopman.control.clock import between
 from dmpc_koopman.control.controller import Controller
 from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.live import record
+from dmpc_koopman.live.record import files
 from dmpc_koopman.models.model import load_model
 
 SAME = 1e-4  # of an input's standard deviation in training; solvers start from other guesses
@@ -27,9 +27,9 @@ class Replayed(NamedTuple):
 
 def replay(segment: Path, study: Problem) -> Replayed:
     """With the recorded model, state, prices and limits. The study gives the weights and tuning."""
-    start, *events = record.events(segment)
-    controller = Controller(load_model(record.part(segment, "model.npz")), study)
-    if (state := record.part(segment, "state.npz")).exists():
+    start, *events = files.events(segment)
+    controller = Controller(load_model(files.part(segment, "model.npz")), study)
+    if (state := files.part(segment, "state.npz")).exists():
         controller.load_state(state)
     updates: dict[datetime, list[dict[str, Any]]] = defaultdict(list)
     for event in (event for event in events if event["event"] == "update"):
@@ -37,7 +37,7 @@ def replay(segment: Path, study: Problem) -> Replayed:
     origin, model = datetime.fromisoformat(start["origin"]), controller.model
     sizes = model.input_scaler.scale[[model.inputs.index(name) for name in controller.inputs]]
     moves, largest, first = 0, 0.0, None
-    for sample, planned, *_ in record.rows(segment, study):
+    for sample, planned, *_ in files.rows(segment, study):
         for update in updates.pop(sample.date, ()):
             controller.update(update["signal"], **update["changes"])
         (y, u, w), time = sample.arguments(controller), round(between(origin, sample.date), 6)

@@ -14,8 +14,8 @@ from dmpc_koopman.identify import identify
 from dmpc_koopman.identify.adjustment import adjusted
 from dmpc_koopman.identify.progress import Report
 from dmpc_koopman.identify.scoring import window_error, window_length
-from dmpc_koopman.live import record
-from dmpc_koopman.live.schedules import LiveStudy
+from dmpc_koopman.live.record import files
+from dmpc_koopman.live.study import LiveStudy
 from dmpc_koopman.models.evidence import WEAK
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.study.findings import without_model_warnings
@@ -76,10 +76,10 @@ def refit(
 
 def _latest(source: LiveStudy, samples: int) -> list[Log]:
     study, logs = source.study, list[Log]()
-    for segment in reversed(record.segments(source.home / "record")):
-        if (room := samples - sum(map(len, logs))) > 0 and record.part(segment, "csv").exists():
+    for segment in reversed(files.segments(source.home / "record")):
+        if (room := samples - sum(map(len, logs))) > 0 and files.part(segment, "csv").exists():
             with warnings.catch_warnings(action="ignore"):  # of the gaps that faults have left
-                log = read_log(record.part(segment, "csv"), study.model_inputs, list(study.outputs))
+                log = read_log(files.part(segment, "csv"), study.model_inputs, list(study.outputs))
             logs.insert(0, log[-room:])
     if (found := sum(map(len, logs))) < _FEWEST:
         raise ValueError(

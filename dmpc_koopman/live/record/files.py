@@ -25,7 +25,7 @@ from pydantic_core import to_jsonable_python
 
 from dmpc_koopman.control.controller import Controller
 from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.live.measurements import Sample
+from dmpc_koopman.live.signals.measurements import Sample
 
 VERSION = 1
 OUTCOMES = ("optimal", "relaxed", "unconverged", "fallback")  # the column holds their positions

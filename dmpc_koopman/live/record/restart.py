@@ -3,10 +3,10 @@
 from contextlib import suppress
 from datetime import timedelta
 
-from dmpc_koopman.live import record
-from dmpc_koopman.live.measurements import Sample
-from dmpc_koopman.live.pilot import memory
-from dmpc_koopman.live.schedules import LiveStudy
+from dmpc_koopman.live.controller import memory
+from dmpc_koopman.live.record import files
+from dmpc_koopman.live.signals.measurements import Sample
+from dmpc_koopman.live.study import LiveStudy
 
 
 def samples_before(source: LiveStudy, coast: int) -> list[Sample]:
@@ -14,8 +14,8 @@ def samples_before(source: LiveStudy, coast: int) -> list[Sample]:
     longest = (coast + 2) * timedelta(seconds=source.study.control.sample_time)
     samples: list[Sample] = []
     with suppress(OSError, ValueError):
-        for segment in reversed(record.segments(source.home / "record")):
-            rows = [row.sample for row in record.rows(segment, source.study, memory(source))]
+        for segment in reversed(files.segments(source.home / "record")):
+            rows = [row.sample for row in files.rows(segment, source.study, memory(source))]
             following = samples[0].date if samples else source.origin
             if rows and not timedelta(0) <= following - rows[-1].date <= longest:
                 break

@@ -9,8 +9,8 @@ import numpy as np
 from dmpc_koopman.control.conventional.tables import Baseline
 from dmpc_koopman.identify.progress import Report
 from dmpc_koopman.live.clock import Clock, ticks
+from dmpc_koopman.live.connections.link import Mode
 from dmpc_koopman.live.extras import needing
-from dmpc_koopman.live.link import Mode
 from dmpc_koopman.live.rehearsal.plc import Plc, live_table
 from dmpc_koopman.live.service import serve, study_now
 from dmpc_koopman.models.model import Model, load_model

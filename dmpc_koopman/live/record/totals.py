@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from dmpc_koopman.control.controller import Controller
 from dmpc_koopman.control.signals import Signal
-from dmpc_koopman.live.record import Row
+from dmpc_koopman.live.record.files import Row
 from dmpc_koopman.simulation.ledger import step_cost
 
 

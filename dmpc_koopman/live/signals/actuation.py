@@ -5,7 +5,7 @@ from math import inf, isfinite
 
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.live.connections.base import Reading
-from dmpc_koopman.live.link import LATE, Command, WritingLink
+from dmpc_koopman.live.connections.link import LATE, Command, WritingLink
 from dmpc_koopman.study.live_tables import Live
 
 _TOLERANCE = 0.02  # of an input's range

@@ -1,0 +1,1 @@
+"""Keeping the model right: the drift alarm, refits, and switching to another model."""

@@ -1,0 +1,1 @@
+"""What comes from the plant and goes to it: readings, the operators' entries, and moves."""
