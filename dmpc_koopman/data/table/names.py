@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 
 from dmpc_koopman._common import suggestion
+from dmpc_koopman._csv import unguarded
 
 _UNIT = re.compile(r"(.+?)\s*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\))")
 
@@ -13,9 +14,11 @@ Aliases = Mapping[str, Collection[str]]  # the other spellings of each name
 
 
 def tidy(label: object) -> str:
-    """A name without stray white space or invisible marks."""
-    text = unicodedata.normalize("NFC", str(label))
-    return " ".join(re.sub("[\ufeff\u200b\x00]", "", text).split())
+    """A name without stray white space, invisible marks or a spreadsheet's apostrophes."""
+    text = re.sub("[\ufeff\u200b\x00]", "", unicodedata.normalize("NFC", str(label)))
+    while text != (bare := unguarded(text)):
+        text = bare
+    return " ".join(text.split())
 
 
 def split_unit(label: str) -> tuple[str, str]:
