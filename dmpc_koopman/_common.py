@@ -1,4 +1,4 @@
-"""Array checks, error messages and safe writing, shared by every layer."""
+"""Array types, error messages and safe writing, shared by every layer."""
 
 import difflib
 import errno
@@ -24,31 +24,6 @@ def frozen(values: ArrayLike, dtype: type = float) -> NDArray[Any]:
     array: NDArray[Any] = np.array(values, dtype=dtype, order="C")
     array.flags.writeable = False
     return array
-
-
-def as_vector(values: ArrayLike, names: Sequence[str], argument: str) -> Array:
-    """One value for each name, as a flat array of its own."""
-    vector = np.array(values, dtype=float).ravel()
-    if vector.size != len(names):
-        raise ValueError(
-            f"{argument} has {vector.size} values, but needs {len(names)} ({', '.join(names)})"
-        )
-    return vector
-
-
-def as_samples(values: ArrayLike, names: Sequence[str], argument: str) -> Array:
-    """A (samples, signals) array. A flat one is accepted for a single signal."""
-    samples = np.asarray(values, dtype=float)
-    if samples.ndim == 1 and len(names) == 1:
-        samples = samples[:, None]
-    if samples.ndim != 2 or samples.shape[1] != len(names):
-        columns = (
-            f"one column each for {', '.join(names)}" if names else "there are no such signals"
-        )
-        raise ValueError(
-            f"{argument} has shape {samples.shape}, but needs (samples, {len(names)}): {columns}"
-        )
-    return samples
 
 
 def signal_list(role: str, names: Sequence[str]) -> str:

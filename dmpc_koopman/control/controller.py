@@ -6,10 +6,10 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from dmpc_koopman._archive import read_archive, write_archive
-from dmpc_koopman._common import Array, PathLike, as_vector
+from dmpc_koopman._arrays import Values, as_vector
+from dmpc_koopman._common import Array, PathLike
 from dmpc_koopman.control.economics.guards import Guarded
 from dmpc_koopman.control.economics.mpc import EconomicMPC
 from dmpc_koopman.control.estimation.estimator import Estimator
@@ -60,7 +60,8 @@ class Controller:
     skipped readings are also reported to the logger ``dmpc_koopman``.
 
     Args:
-        model: The plant's model. Signals are passed and returned in the order that it lists them.
+        model: The plant's model. Arrays are passed and returned in the order in which it lists
+            the signals. A dict or a pandas Series is matched to them by name.
         study: The limits, prices and tuning, as from ``load_study``.
         solver: A solver to use instead of the study's.
         estimator: "kalman", "ekf" or "mhe", to use instead of the study's.
@@ -86,6 +87,7 @@ class Controller:
         self.model = augmented.identified
         self.inputs = [name for name in model.inputs if name in study.inputs]
         self.disturbances = [name for name in model.inputs if name in study.disturbances]
+        self._units = {name: spec.unit for name, spec in study.named.items()} | dict(model.units)
         self._moved = [model.inputs.index(name) for name in self.inputs]
         given = [model.inputs.index(name) for name in self.disturbances]
         self._actuators, self._screen = (
@@ -108,10 +110,10 @@ class Controller:
 
     def step(
         self,
-        y: ArrayLike,
-        u_prev: ArrayLike | None = None,
+        y: Values,
+        u_prev: Values | None = None,
         *,
-        disturbances: ArrayLike | None = None,
+        disturbances: Values | None = None,
         time: float | None = None,
     ) -> Array:
         """Return the input to apply now. The first call starts the estimator from ``y``.
@@ -147,10 +149,10 @@ class Controller:
 
     def observe(
         self,
-        y: ArrayLike,
-        u_prev: ArrayLike,
+        y: Values,
+        u_prev: Values,
         *,
-        disturbances: ArrayLike | None = None,
+        disturbances: Values | None = None,
         time: float | None = None,
     ) -> None:
         """Advance one step with the estimator alone, for example to catch up with a log.
@@ -162,16 +164,16 @@ class Controller:
 
     def _estimate(
         self,
-        y: ArrayLike,
-        u_prev: ArrayLike | None,
-        disturbances: ArrayLike | None,
+        y: Values,
+        u_prev: Values | None,
+        disturbances: Values | None,
         time: float | None,
     ) -> tuple[Array, Array, tuple[str, ...]]:
         """The state, the outputs as an array, and the signals whose readings were skipped."""
-        y, u = as_vector(y, self.model.outputs, "y"), flat(self.mpc.u0)
+        y, u = as_vector(y, self.model.outputs, "y", self._units), flat(self.mpc.u0)
         reported = np.full(len(u), np.nan)
         if u_prev is not None:
-            applied = as_vector(u_prev, self.inputs, "u_prev")
+            applied = as_vector(u_prev, self.inputs, "u_prev", self._units)
             believed = self._actuators.plausible(applied, u[self._moved])
             reported[self._moved] = np.where(believed, applied, np.nan)
             u = np.where(np.isnan(reported), u, reported)
@@ -215,7 +217,7 @@ class Controller:
         """Let the controller move a pinned input again."""
         self.update(name, pinned=None)
 
-    def _measure(self, disturbances: ArrayLike | None) -> dict[str, float]:
+    def _measure(self, disturbances: Values | None) -> dict[str, float]:
         """Give the MPC the readings that can be believed, and return the others."""
         names, preview = self.disturbances, self.mpc.preview
         if disturbances is None:
@@ -223,7 +225,7 @@ class Controller:
                 raise ValueError(f"{', '.join(unknown)} has no forecast; pass disturbances=[...]")
             self.mpc.measure(dict.fromkeys(names, np.nan))
             return {}
-        w = as_vector(disturbances, names, "disturbances")
+        w = as_vector(disturbances, names, "disturbances", self._units)
         if not names:
             return {}
         used = self._screen.given(w, np.array([preview.held(name) for name in names]))

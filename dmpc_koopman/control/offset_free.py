@@ -4,9 +4,9 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from numpy.typing import ArrayLike
 
-from dmpc_koopman._common import Array, as_vector, suggestion
+from dmpc_koopman._arrays import Values, as_vector
+from dmpc_koopman._common import Array, suggestion
 from dmpc_koopman.control.disturbance import disturbance_model, output_matrix
 from dmpc_koopman.control.estimation.readings import reading_periods
 from dmpc_koopman.control.prediction import Linearisation, PredictionModel
@@ -69,16 +69,16 @@ class OffsetFreeModel(PredictionModel):
         z, d = x[: len(self._E)], x[len(self._E) :]
         return symbolic.decode(self.identified, z) + ca.sparsify(ca.DM(self._D)) @ d
 
-    def initial_state(self, y0: ArrayLike, u_prev: ArrayLike | None = None) -> Array:
+    def initial_state(self, y0: Values, u_prev: Values | None = None) -> Array:
         """The state [z, d], as a column, whose output is the measurement ``y0``.
 
         Shift registers are filled with ``u_prev``, where that is finite.
         """
         model = self.identified
-        y0 = as_vector(y0, model.outputs, "y0")
+        y0 = as_vector(y0, model.outputs, "y0", model.units)
         z = model.encode(y0)
         if u_prev is not None:
-            u = as_vector(u_prev, model.inputs, "u_prev")
+            u = as_vector(u_prev, model.inputs, "u_prev", model.units)
             z = z + _encoder_bias(model, u)
             held = model.input_scaler.standardise(u)[self.delayed_inputs]
             z = np.where((self.delayed_inputs >= 0) & np.isfinite(held), held, z)

@@ -1,12 +1,15 @@
 """A plant log on a uniform time grid."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
+from typing import Any
 
 import numpy as np
 
-from dmpc_koopman._common import Array, as_samples, frozen, signal_list, whole_ratio
+from dmpc_koopman._arrays import as_samples, in_order, labelled, time_stamps
+from dmpc_koopman._common import Array, frozen, signal_list, whole_ratio
 
 
 class LogWarning(UserWarning):
@@ -28,7 +31,8 @@ class Log:
     """A plant's inputs and outputs on a uniform time grid, in physical units.
 
     ``y[k]`` is measured before ``u[k]`` acts. A missing sample is NaN. A slice such as
-    ``log[:600]`` is again a ``Log``.
+    ``log[:600]`` is again a ``Log``. The columns of a DataFrame or dict are matched to ``inputs``
+    and ``outputs`` by name, and its time stamps must be one sample time apart.
 
     Attributes:
         u: The inputs, as (samples, inputs). Each row holds for one sample time. Leave it out
@@ -59,33 +63,39 @@ class Log:
     start: datetime | None = None
 
     def __post_init__(self) -> None:
-        if self.u is None:
-            if len(self.inputs):
-                raise ValueError(f"inputs is {self.inputs!r}, but u is missing; give both or none")
-            object.__setattr__(self, "u", np.empty((len(np.atleast_1d(self.y)), 0)))
-        for signals, role in (("u", "inputs"), ("y", "outputs")):
-            values = np.asarray(getattr(self, signals), dtype=float)
-            names = getattr(self, role)
-            if isinstance(names, str):
-                names = [names]
-            if len(names) == 0:
-                count = values.shape[1] if values.ndim == 2 else 1
-                names = [f"{signals}{i + 1}" for i in range(count)]
-            values = as_samples(values, names, signals)
-            object.__setattr__(self, role, list(names))
-            object.__setattr__(self, signals, frozen(np.where(np.isinf(values), np.nan, values)))
+        if self.u is None and len(self.inputs):
+            raise ValueError(f"inputs is {self.inputs!r}, but u is missing; give both or none")
         object.__setattr__(self, "sample_time", float(self.sample_time))
         object.__setattr__(self, "units", dict(self.units))
+        if not 0 < self.sample_time < np.inf:
+            raise ValueError(f"sample_time must be positive, not {self.sample_time:g}")
+        object.__setattr__(self, "start", self._first_date())
+        for signals, role in (("y", "outputs"), ("u", "inputs")):
+            given = getattr(self, signals)
+            if given is None and signals == "u":
+                given = np.empty((len(self.y), 0))
+            names, values = _columns(given, getattr(self, role), signals, self.units)
+            object.__setattr__(self, role, names)
+            object.__setattr__(self, signals, frozen(np.where(np.isinf(values), np.nan, values)))
 
         if not isinstance(self.start, datetime | None):
             raise ValueError(f"start must be a datetime or None, not {self.start!r}")
         if len(self.u) != len(self.y):
             raise ValueError(f"u has {len(self.u)} samples, but y has {len(self.y)}")
-        if not 0 < self.sample_time < np.inf:
-            raise ValueError(f"sample_time must be positive, not {self.sample_time:g}")
         names = [*self.inputs, *self.outputs]
         if repeated := sorted({name for name in names if names.count(name) > 1}):
             raise ValueError(f"each signal needs its own name, but {', '.join(repeated)} repeats")
+
+    def _first_date(self) -> datetime | None:
+        """``start``, or else the first time stamp of pandas samples."""
+        u, y = (time_stamps(getattr(self, key), self.sample_time, key) for key in "uy")
+        if u is not None and y is not None and u[0] != y[0]:
+            text = f"u begins at {u[0]} and y at {y[0]}, but their rows are paired by position"
+            warnings.warn(text, LogWarning, stacklevel=4)
+        stamps = u if y is None else y
+        if self.start is None and stamps is not None and stamps.dtype.kind == "M":
+            return stamps[0].to_pydatetime(warn=False)
+        return self.start
 
     def __len__(self) -> int:
         return len(self.u)
@@ -144,3 +154,16 @@ class Log:
         for age in range(1, ratio if np.isnan(y).any() and len(y) > 1 else 0):
             y[1:] = np.where(np.isnan(y[1:]), self.y[starts[1:] - age], y[1:])
         return replace(self, u=u, y=y, sample_time=sample_time)
+
+
+def _columns(
+    values: Any, names: Sequence[str], letter: str, units: Mapping[str, str]
+) -> tuple[list[str], Array]:
+    """The signals' names, by default u1, u2, ..., and their samples in that order."""
+    names = order = [names] if isinstance(names, str) else list(names)
+    if not names:
+        labels = [label for label, _ in labelled(values) or ()]
+        count = len(labels) or (np.shape(values)[1] if np.ndim(values) == 2 else 1)
+        names = [f"{letter}{i + 1}" for i in range(count)]
+        order = labels if labels and set(labels) != set(names) else names
+    return names, as_samples(in_order(values, order, letter, units, rename=True), names, letter)

@@ -6,9 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from dmpc_koopman._common import Array, as_vector
+from dmpc_koopman._arrays import Values, as_vector, in_order
+from dmpc_koopman._common import Array
 from dmpc_koopman.export.realisation import (
     Realisation,
     dead_time,
@@ -39,7 +39,8 @@ def build_model(
         z₀ = encoder(y₀)        z⁺ = A z + B u        y = C z  or  y = decoder(z)
 
     A, B and C are matrices, or affine torch modules such as ``nn.Linear``, whose biases are kept.
-    Leave out B for a system without inputs.
+    Leave out B for a system without inputs. If B or C is a DataFrame, the columns of B and the
+    rows of C are matched to the signals by name.
 
     Args:
         sample_time: The model's step in seconds.
@@ -61,6 +62,10 @@ def build_model(
         if inputs or input_scaler is not None:
             raise ValueError("a model without B has no inputs; drop inputs and input_scaler")
         B = np.empty((_state_count(A, C if decoder is None else decoder), 0))
+    if hasattr(B, "columns") and (names := inputs or _columns(input_scaler)):
+        B = in_order(B.reset_index(drop=True), names, "B", rename=True)
+    if hasattr(C, "columns") and (names := outputs or _columns(output_scaler)):
+        C = in_order(C.T.reset_index(drop=True), names, "C", rename=True).T
     B, input_bias = _affine(B, "B", len(inputs) or _width(B) or len(_columns(input_scaler)))
     A, state_bias = _affine(A, "A", _width(A) or len(B))
     if A.shape != (len(B), len(B)):
@@ -102,8 +107,8 @@ def from_system(
     system: Any,
     *,
     sample_time: float | None = None,
-    u0: ArrayLike | None = None,
-    y0: ArrayLike | None = None,
+    u0: Values | None = None,
+    y0: Values | None = None,
     inputs: Sequence[str] = (),
     outputs: Sequence[str] = (),
     units: Mapping[str, str] | None = None,
@@ -137,6 +142,10 @@ def from_system(
         raise ValueError("the system is continuous, or has no step of its own; give sample_time")
     step: Any = system.dt if timed else sample_time
 
+    inputs = _signal_names(inputs, system.input_labels, "u", "inputs")
+    outputs = _signal_names(outputs, system.output_labels, "y", "outputs")
+    offsets = _offset(u0, inputs, "u0"), _offset(y0, outputs, "y0")
+
     def imported(realised: Any) -> Model:
         sampled = realised.sample(step) if realised.isctime(strict=True) else realised
         return build_model(
@@ -144,10 +153,10 @@ def from_system(
             sampled.B,
             C=sampled.C,
             sample_time=step,
-            input_scaler=_offset(u0, system.input_labels, "u0"),
-            output_scaler=_offset(y0, system.output_labels, "y0"),
-            inputs=inputs or _labels(system.input_labels),
-            outputs=outputs or _labels(system.output_labels),
+            input_scaler=offsets[0],
+            output_scaler=offsets[1],
+            inputs=inputs,
+            outputs=outputs,
             units=units,
         ).resample(sample_time or step)
 
@@ -184,11 +193,15 @@ def _state_space(system: Any) -> Any:
     )
 
 
-def _labels(labels: list[str]) -> list[str]:
-    return [] if labels[0].endswith("[0]") else labels  # python-control's placeholders
+def _signal_names(given: Sequence[str], labels: list[str], letter: str, role: str) -> list[str]:
+    """Names may replace the system's labels, but not change places with them."""
+    if any(name != label and name in labels for name, label in zip(given, labels, strict=False)):
+        raise ValueError(f"the system's {role} are {', '.join(labels)}; give {role} in that order")
+    placeholders = not labels or labels[0].endswith("[0]")  # python-control's own
+    return _names(given or ([] if placeholders else labels), letter, len(labels))
 
 
-def _offset(values: ArrayLike | None, names: Sequence[str], argument: str) -> Scaler | None:
+def _offset(values: Values | None, names: Sequence[str], argument: str) -> Scaler | None:
     return None if values is None else _unbounded(as_vector(values, names, argument), 1.0)
 
 

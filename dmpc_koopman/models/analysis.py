@@ -7,8 +7,9 @@ error, where the rank of a Krylov matrix is meaningless beyond a dozen states.
 from dataclasses import InitVar, dataclass, replace
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
+from dmpc_koopman._arrays import Values
 from dmpc_koopman._common import Array
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.models.initial_states import initial_states
@@ -115,7 +116,7 @@ class Analysis:
         """
         return self._known_spectrum().modes
 
-    def eigenfunctions(self, y: ArrayLike, past: Log | None = None) -> Complex:
+    def eigenfunctions(self, y: Values, past: Log | None = None) -> Complex:
         """The value φᵢ(y) of each Koopman eigenfunction, which each step multiplies by λᵢ.
 
         That holds exactly for the model's latent state, whatever the decoder, and for a plant as

@@ -5,13 +5,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from dmpc_koopman._arrays import Values, as_samples, as_vector, in_order, time_stamps
 from dmpc_koopman._common import (
     Array,
     PathLike,
-    as_samples,
-    as_vector,
     frozen,
     signal_list,
     whole_ratio,
@@ -30,8 +28,9 @@ class Model:
         z₀ = encoder(y₀)        z⁺ = A z + B u + Σ uᵢ Nᵢ z + drift        y = decoder(z)
 
     Only bilinear models have N. In that term u is clipped to ``input_box``, where the model is
-    known to be stable. The methods take and return physical units. A model is immutable, and
-    comes from ``identify``, ``load_model``, ``build_model`` or ``from_system``.
+    known to be stable. The methods take and return physical units, and match a dict, a pandas
+    Series or a DataFrame to the signals by name. A model is immutable, and comes from
+    ``identify``, ``load_model``, ``build_model`` or ``from_system``.
 
     Attributes:
         kind: The kind of model, such as "n4sid".
@@ -124,9 +123,9 @@ class Model:
             f"{signal_list('inputs', self.inputs)}; {signal_list('outputs', self.outputs)})"
         )
 
-    def encode(self, y0: ArrayLike, past: Log | None = None) -> Array:
+    def encode(self, y0: Values, past: Log | None = None) -> Array:
         """The latent state for a measurement and, if given, the log that ends just before it."""
-        y0 = as_vector(y0, self.outputs, "y0")
+        y0 = as_vector(y0, self.outputs, "y0", self.units)
         if not np.isfinite(y0).all():
             raise ValueError(f"y0 must be finite, not {y0}; start from a complete sample")
         y0, length = self.output_scaler.standardise(y0), self.past_length
@@ -143,9 +142,9 @@ class Model:
             )
         return self.window_encoder(window)
 
-    def step(self, z: Array, u: Array) -> Array:
+    def step(self, z: Array, u: Values) -> Array:
         """The next latent state, for one state or for each row of a batch."""
-        u = self.input_scaler.standardise(u)
+        u = self._standardised(u)
         following = z @ self.A.T + u @ self.B.T + self.drift
         if self.N is not None:
             following += (self._clipped(u)[..., None, :] @ self._turned(z))[..., 0, :]
@@ -155,21 +154,24 @@ class Model:
         """The outputs, for one state or for each row of a batch."""
         return self.output_scaler.restore(self.decoder(z))
 
-    def step_jacobians(self, z: Array, u: Array) -> tuple[Array, Array]:
+    def step_jacobians(self, z: Array, u: Values) -> tuple[Array, Array]:
         """The Jacobians of ``step`` by z and by u. With N, a batch gives a pair for each row."""
         if self.N is None:
             return self.A, self.B / self.input_scaler.scale
-        u = self.input_scaler.standardise(u)
+        u = self._standardised(u)
         clipped = self._clipped(u)
         B = self.B + self._turned(z).mT * (clipped == u)[..., None, :]
         return self._coupled(clipped), B / self.input_scaler.scale
 
-    def step_matrices(self, u: Array) -> tuple[Array, Array]:
+    def step_matrices(self, u: Values) -> tuple[Array, Array]:
         """A and c with ``step(z, u) = A z + c``, for one input or for each row of a batch."""
-        u = self.input_scaler.standardise(u)
+        u = self._standardised(u)
         shape = (*u.shape[:-1], *self.A.shape)
         A = np.broadcast_to(self.A, shape) if self.N is None else self._coupled(self._clipped(u))
         return A, u @ self.B.T + self.drift
+
+    def _standardised(self, u: Values) -> Array:
+        return self.input_scaler.standardise(in_order(u, self.inputs, "u", self.units))
 
     def _coupled(self, u: Array) -> Array:
         """A + Σ uᵢ Nᵢ."""
@@ -192,17 +194,18 @@ class Model:
         y, C = self.decoder.linearise(z)
         return self.output_scaler.restore(y), self.output_scaler.scale[:, None] * C
 
-    def simulate(self, u: ArrayLike, y0: ArrayLike, past: Log | None = None) -> Array:
+    def simulate(self, u: Values, y0: Values, past: Log | None = None) -> Array:
         """Run freely from the measurement ``y0``. Row k is the output before ``u[k]`` acts.
 
         ``past`` is the log that ends just before ``y0``. It gives a better initial state. For a
         model without inputs, ``u`` may be the number of samples, as in ``simulate(100, y0)``.
         """
-        if not self.inputs and np.ndim(u) == 0:
+        if not self.inputs and not isinstance(u, Mapping) and np.ndim(u) == 0:
             if not isinstance(u, int | np.integer) or u < 0:
                 raise ValueError(f"the model has no inputs, so u is a number of samples, not {u!r}")
             u = np.empty((u, 0))
-        u = as_samples(u, self.inputs, "u")
+        time_stamps(u, self.sample_time, "u")
+        u = as_samples(u, self.inputs, "u", self.units)
         if not np.isfinite(u).all():
             row = np.flatnonzero(~np.isfinite(u).all(axis=1))[0]
             raise ValueError(f"u is missing at row {row}; simulate each side of a gap on its own")

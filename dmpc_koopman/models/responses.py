@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from dmpc_koopman._common import Array, as_vector, suggestion
+from dmpc_koopman._arrays import Values, as_vector, labelled
+from dmpc_koopman._common import Array, suggestion
 from dmpc_koopman.models.analysis import resting_state
 from dmpc_koopman.models.evidence import Finding, Grade
 from dmpc_koopman.models.model import Model, require_inputs
@@ -63,9 +63,7 @@ class StepResponses:
         return "\n".join([*lines, *(finding.text for finding in self.findings)])
 
 
-def step_responses(
-    model: Model, at: Mapping[str, float] | ArrayLike | None = None
-) -> StepResponses:
+def step_responses(model: Model, at: Values | None = None) -> StepResponses:
     """The responses to small steps, with their gains, dead times, settling times and grades.
 
     A model that was imported, or saved without evidence, has no bands and is graded "unknown".
@@ -137,13 +135,14 @@ def pair_figures(found: Transients, step: float) -> Array:
     return result
 
 
-def _operating_point(model: Model, at: Mapping[str, float] | ArrayLike | None) -> Array:
-    if at is None or isinstance(at, Mapping):
-        levels = dict(zip(model.inputs, model.input_scaler.mean, strict=True))
-        for name in (at or {}).keys() - levels.keys():
+def _operating_point(model: Model, at: Values | None) -> Array:
+    levels = dict(zip(model.inputs, model.input_scaler.mean, strict=True))
+    given = [] if at is None else labelled(at)
+    if at is None or isinstance(at, Mapping) or 0 < len(given or ()) < len(levels):  # only some
+        for name in dict(given or ()).keys() - levels.keys():
             raise ValueError(f"at names {name!r}, which is no input; {suggestion(name, levels)}")
-        at = list((levels | dict(at or {})).values())
-    u = as_vector(at, model.inputs, "at")
+        at = levels | {name: np.squeeze(np.asarray(value)) for name, value in given or ()}
+    u = as_vector(at, model.inputs, "at", model.units)
     if not np.isfinite(u).all():
         raise ValueError(f"at must be finite, not {u}")
     return u

@@ -9,9 +9,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from dmpc_koopman._common import Array, Indices, Mask, as_samples, as_vector, frozen
+from dmpc_koopman._arrays import Values, as_samples, as_vector, in_order
+from dmpc_koopman._common import Array, Indices, Mask, frozen
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.models.evidence import ModelWarning
 from dmpc_koopman.models.initial_states import initial_states
@@ -82,8 +83,9 @@ class Spectrum:
     def modes(self) -> Complex:
         return self._checked_expansion().modes
 
-    def eigenfunctions(self, y: ArrayLike, past: Log | None) -> Complex:
-        model, y = self._model, np.asarray(y, dtype=float)
+    def eigenfunctions(self, y: Values, past: Log | None) -> Complex:
+        model = self._model
+        y = np.asarray(in_order(y, model.outputs, "y", model.units), dtype=float)
         is_batch = y.ndim > 1 or (len(model.outputs) == 1 and y.size != 1)
         y = as_samples(y, model.outputs, "y") if is_batch else as_vector(y, model.outputs, "y")
         if past is None:

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from dmpc_koopman._arrays import as_vector, labelled
 from dmpc_koopman._common import Array
 from dmpc_koopman.qp.adapter.diagnosis import convex_qp
-from dmpc_koopman.qp.adapter.model import equations
+from dmpc_koopman.qp.adapter.model import entry_names, equations
 from dmpc_koopman.qp.adapter.mpc import AdaptedMPC
 from dmpc_koopman.qp.adapter.views import flat
 from dmpc_koopman.qp.history import History
@@ -61,6 +62,8 @@ class QPMPC(AdaptedMPC):
         """The input to apply at the state ``x0``, as a column."""
         self._require_setup()
         start = perf_counter()
+        if labelled(x0):
+            x0 = as_vector(x0, entry_names(self.model.x), "x0")
         p, attempt, status = self._optimise(x0, self._deadline(start))
         self._adopt(p, attempt, status, start)
         assert self.plan is not None

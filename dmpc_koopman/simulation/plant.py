@@ -9,11 +9,12 @@ import casadi as ca
 import numpy as np
 from scipy.optimize import least_squares
 
-from dmpc_koopman._common import Array, as_vector, suggestion
+from dmpc_koopman._arrays import as_vector
+from dmpc_koopman._common import Array, suggestion
 from dmpc_koopman._dompc import do_mpc
 from dmpc_koopman.export.dompc import to_do_mpc
 from dmpc_koopman.models.model import Model
-from dmpc_koopman.qp.adapter.model import by_state, equations
+from dmpc_koopman.qp.adapter.model import by_state, entry_names, equations, shapes
 from dmpc_koopman.qp.routes.nonlinear import QUIET
 
 
@@ -44,29 +45,34 @@ class Plant:
         """A user's do-mpc model, which starts as near to ``state`` as its outputs allow."""
         if not (isinstance(model, do_mpc.model.Model) and model.flags["setup"]):
             raise ValueError(f"a plant must be a do-mpc model that is set up, not {model!r}")
-        needed = _names(model.p)
+        needed = entry_names(model.p)
         for name in set(needed) ^ set(parameters):
             hint = "give its value" if name in needed else suggestion(name, needed)
             raise ValueError(f"the plant's parameter {name!r} is missing or unknown; {hint}")
         p = np.array([parameters[name] for name in needed], dtype=float)
-        usual = np.zeros(model.n_x) if state is None else as_vector(state, _names(model.x), "state")
+        usual = (
+            np.zeros(model.n_x)
+            if state is None
+            else as_vector(state, entry_names(model.x), "state")
+        )
 
         outputs = partial(_idle_outputs, model, p)
         if not np.isfinite(outputs(usual)).all():
             raise ValueError(f"its outputs are not finite at {usual}; give a usual state as state")
 
         def initial_state(y0: Array) -> Array:
+            y0 = as_vector(y0, entry_names(model.y), "y0")
             return least_squares(lambda x: np.append(outputs(x) - y0, 1e-5 * (x - usual)), usual).x
 
         return cls(model, initial_state, outputs(usual), np.zeros(model.n_y), p)
 
     @property
     def inputs(self) -> list[str]:
-        return _names(self.model.u) + _names(self.model.tvp)
+        return entry_names(self.model.u) + entry_names(self.model.tvp)
 
     @property
     def outputs(self) -> list[str]:
-        return _names(self.model.y)
+        return entry_names(self.model.y)
 
     def arranged(self, inputs: Sequence[str], outputs: Sequence[str]) -> Self:
         """The same plant with just these ``_u`` and measurements, in order, and no parameters."""
@@ -75,14 +81,14 @@ class Plant:
                 f"the plant has the inputs {', '.join(self.inputs)} and the outputs "
                 f"{', '.join(self.outputs)}, but the study has {', '.join([*inputs, *outputs])}"
             )
-        in_order = (_names(self.model.u), self.outputs) == (list(inputs), list(outputs))
+        in_order = (entry_names(self.model.u), self.outputs) == (list(inputs), list(outputs))
         if in_order and not self.model.n_p:
             return self
         shown = [self.outputs.index(name) for name in outputs]
 
         def initial_state(y0: Array) -> Array:
             every = np.array(self.typical_outputs)
-            every[shown] = np.ravel(y0)
+            every[shown] = as_vector(y0, outputs, "y0")
             return self.initial_state(every)
 
         return replace(
@@ -99,14 +105,16 @@ class Plant:
         source = self.model
         model = do_mpc.model.Model(source.model_type, source.symvar_type)
         x, z = (
-            ca.veccat(*(model.set_variable(kind, *named) for named in _shapes(struct).items()))
+            ca.veccat(*(model.set_variable(kind, *named) for named in shapes(struct).items()))
             for kind, struct in (("_x", source.x), ("_z", source.z))
         )
         given = {name: model.set_variable("_u", name) for name in inputs}
-        u, tvp = (ca.vertcat(*map(given.get, _names(struct))) for struct in (source.u, source.tvp))
+        u, tvp = (
+            ca.vertcat(*map(given.get, entry_names(struct))) for struct in (source.u, source.tvp)
+        )
         own, point = equations(source), (x, u, z, tvp, self.parameters, 0)
         rhs, y = by_state(source, own.rhs(*point)), own.outputs(*point)
-        for name in _shapes(source.x):
+        for name in shapes(source.x):
             model.set_rhs(name, rhs[name])
         if source.n_z:
             model.set_alg("balance", own.algebraic(*point))
@@ -177,13 +185,3 @@ def _algebraic_states(model: Any, p: Array, x: Array) -> Array:
         return np.empty(0)
     balance, guess = equations(model).algebraic, np.ones(model.n_z)
     return least_squares(lambda z: balance(x, 0, z, 0, p, 0).full().ravel(), guess).x
-
-
-def _shapes(struct: Any) -> dict[str, tuple[int, int]]:
-    shapes = {name: struct[name].shape for name in struct.keys()}  # noqa: SIM118  (not a dict)
-    return {name: shape for name, shape in shapes.items() if all(shape)}
-
-
-def _names(struct: Any) -> list[str]:
-    sizes = {name: rows * columns for name, (rows, columns) in _shapes(struct).items()}
-    return [name if n == 1 else f"{name}[{i}]" for name, n in sizes.items() for i in range(n)]

@@ -16,7 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from dmpc_koopman._common import Array, as_vector
+from dmpc_koopman._arrays import as_vector
+from dmpc_koopman._common import Array
 from dmpc_koopman._dompc import do_mpc
 
 INPUTS = ("v1", "v2")

@@ -6,9 +6,9 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from numpy.typing import ArrayLike
 
-from dmpc_koopman._common import Array, as_vector, suggestion
+from dmpc_koopman._arrays import Values, as_vector
+from dmpc_koopman._common import Array, suggestion
 from dmpc_koopman._dompc import do_mpc
 from dmpc_koopman.control.estimation.filters import FILTERS, Belief, Step
 from dmpc_koopman.control.estimation.prediction_errors import PredictionErrors
@@ -81,7 +81,7 @@ class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_
         self.screen.streak[:] = self.screen.following[:] = self._unread[:] = 0
         self._readings.reset()
 
-    def start(self, y0: ArrayLike, u_prev: ArrayLike | None = None) -> Array:
+    def start(self, y0: Values, u_prev: Values | None = None) -> Array:
         """Start from a measurement, and return the first estimate ``x0``.
 
         Args:
@@ -89,7 +89,10 @@ class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_
             u_prev: The inputs until now, which fill the model's dead times; NaN where unknown.
         """
         identified = self.model.identified
-        y0, mean = as_vector(y0, identified.outputs, "y"), identified.output_scaler.mean
+        y0 = as_vector(y0, identified.outputs, "y", identified.units)
+        if u_prev is not None:
+            u_prev = as_vector(u_prev, identified.inputs, "u_prev", identified.units)
+        mean = identified.output_scaler.mean
         self.set_initial_guess()
         y0, waiting = self._readings(y0)
         used, self.overdue = self.screen.plausible(y0, mean), ()
@@ -97,10 +100,11 @@ class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_
         x = self.model.initial_state(np.where(used, y0, mean), u_prev)
         return self._accept(x.ravel(), used | waiting)
 
-    def make_step(self, y_next: ArrayLike, u_next: ArrayLike) -> Array:
+    def make_step(self, y_next: Values, u_next: Values) -> Array:
         """The estimate, as a column, after the input ``u_next`` has led to ``y_next``."""
         identified = self.model.identified
-        y, u = as_vector(y_next, identified.outputs, "y"), as_vector(u_next, identified.inputs, "u")
+        y = as_vector(y_next, identified.outputs, "y", identified.units)
+        u = as_vector(u_next, identified.inputs, "u", identified.units)
         u = self._u = np.where(np.isfinite(u), u, self._u)
         before = Belief(flat(self.x0), self._P)
         prediction = self.filter.predict(before, u)

@@ -21,3 +21,14 @@ def equations(model: Any) -> Equations:
 def by_state(model: Any, values: Any) -> Any:
     """A column with one value for each state, as a structure that takes the states' names."""
     return model._x(values)
+
+
+def shapes(struct: Any) -> dict[str, tuple[int, int]]:
+    every = {name: struct[name].shape for name in struct.keys()}  # noqa: SIM118  (not a dict)
+    return {name: shape for name, shape in every.items() if all(shape)}
+
+
+def entry_names(struct: Any) -> list[str]:
+    """Those of a vector go by names such as ``x[0]``."""
+    sizes = {name: rows * columns for name, (rows, columns) in shapes(struct).items()}
+    return [name if n == 1 else f"{name}[{i}]" for name, n in sizes.items() for i in range(n)]
