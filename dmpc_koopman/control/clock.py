@@ -18,6 +18,15 @@ def is_date(value: Any) -> bool:
 
 
 def as_date(value: Any) -> datetime:
+    """A plain datetime, also for a date of NumPy or pandas."""
+    if isinstance(value, np.datetime64):
+        value = value.astype("datetime64[us]").item()
+    if hasattr(value, "to_pydatetime"):
+        if value != value:
+            raise ValueError("NaT is no date")
+        value = value.to_pydatetime(warn=False)
+    if zone := getattr(getattr(value, "tzinfo", None), "zone", None):  # pytz, as in pandas 2
+        value = value.astimezone(ZoneInfo(zone))
     if isinstance(value, date):
         return value if isinstance(value, datetime) else datetime.combine(value, time())
     try:

@@ -17,6 +17,7 @@ from dmpc_koopman.control.estimation.saved_state import converted, upgraded
 from dmpc_koopman.control.estimation.screening import Screen
 from dmpc_koopman.control.offset_free import OffsetFreeModel
 from dmpc_koopman.control.problem import Problem
+from dmpc_koopman.control.timeline import Time
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.scaler import Scaler
 from dmpc_koopman.qp.adapter.views import flat
@@ -114,7 +115,7 @@ class Controller:
         u_prev: Values | None = None,
         *,
         disturbances: Values | None = None,
-        time: float | None = None,
+        time: Time | None = None,
     ) -> Array:
         """Return the input to apply now. The first call starts the estimator from ``y``.
 
@@ -128,7 +129,8 @@ class Controller:
                 if each has a forecast. A missing reading or a spike is replaced by the forecast,
                 or else by the last reading.
             time: The time in seconds at which schedules are read. By default it starts at 0 and
-                advances by one sample time with each call.
+                advances by one sample time with each call. It may also be the step's date, and
+                then every dated or daily schedule is read at that date.
         """
         x, y, skipped = self._estimate(y, u_prev, disturbances, time)
         self.mpc.back_off(self.estimator)
@@ -153,7 +155,7 @@ class Controller:
         u_prev: Values,
         *,
         disturbances: Values | None = None,
-        time: float | None = None,
+        time: Time | None = None,
     ) -> None:
         """Advance one step with the estimator alone, for example to catch up with a log.
 
@@ -167,7 +169,7 @@ class Controller:
         y: Values,
         u_prev: Values | None,
         disturbances: Values | None,
-        time: float | None,
+        time: Time | None,
     ) -> tuple[Array, Array, tuple[str, ...]]:
         """The state, the outputs as an array, and the signals whose readings were skipped."""
         y, u = as_vector(y, self.model.outputs, "y", self._units), flat(self.mpc.u0)
@@ -177,10 +179,9 @@ class Controller:
             believed = self._actuators.plausible(applied, u[self._moved])
             reported[self._moved] = np.where(believed, applied, np.nan)
             u = np.where(np.isnan(reported), u, reported)
-        if time is not None:
-            if not np.isfinite(time):
-                raise ValueError(f"time must be a finite number of seconds, not {time}")
-            self.mpc.t0 = np.array([float(time)])
+        if disturbances is not None:
+            disturbances = as_vector(disturbances, self.disturbances, "disturbances", self._units)
+        self.mpc.t0 = np.array([self.mpc.preview.begin_step(time, float(self.mpc.t0[0]))])
         unused = self._measure(disturbances)
         self.mpc.u0 = u
         if self.mpc.plan is None:
@@ -217,15 +218,14 @@ class Controller:
         """Let the controller move a pinned input again."""
         self.update(name, pinned=None)
 
-    def _measure(self, disturbances: Values | None) -> dict[str, float]:
+    def _measure(self, w: Array | None) -> dict[str, float]:
         """Give the MPC the readings that can be believed, and return the others."""
         names, preview = self.disturbances, self.mpc.preview
-        if disturbances is None:
+        if w is None:
             if unknown := [name for name in names if preview.specs[name].forecast is None]:
                 raise ValueError(f"{', '.join(unknown)} has no forecast; pass disturbances=[...]")
             self.mpc.measure(dict.fromkeys(names, np.nan))
             return {}
-        w = as_vector(disturbances, names, "disturbances", self._units)
         if not names:
             return {}
         used = self._screen.given(w, np.array([preview.held(name) for name in names]))

@@ -2,11 +2,14 @@
 
 import warnings
 from collections.abc import Mapping
+from datetime import datetime
 from math import inf
 from typing import Any, Literal, Self
 
 from pydantic import Field, PositiveInt, ValidationInfo, field_validator, model_validator
 
+from dmpc_koopman.control.clock import between
+from dmpc_koopman.control.schedule import schedules
 from dmpc_koopman.control.signals import Disturbance, Input, Named, Output, Signal
 from dmpc_koopman.control.toml_table import Table
 from dmpc_koopman.control.typed import Translator, naming
@@ -70,6 +73,13 @@ class Problem(Table):
     @property
     def model_inputs(self) -> list[str]:
         return [*self.inputs, *self.disturbances]
+
+    @property
+    def origin(self) -> datetime | None:
+        """The date of time 0, if the signals have dated schedules that agree on one."""
+        starts = [schedule.start for _, schedule in schedules(self.named) if schedule.start]
+        agree = starts and not any(between(starts[0], start) for start in starts)
+        return starts[0] if agree else None
 
     def check_units(self, units: Mapping[str, str], source: str) -> None:
         """Object where a log or a model gives a signal another unit than the study does.

@@ -1,6 +1,6 @@
 """Prices, limits, setpoints and forecasts that vary in time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from datetime import datetime, time
 from functools import cached_property
 from numbers import Real
@@ -9,6 +9,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import (
+    BaseModel,
     Field,
     PlainSerializer,
     PlainValidator,
@@ -79,6 +80,8 @@ class Schedule(Table):
         return Schedule(**restarted(fields, start)) if fields["start"] else self
 
     def _clock(self, time: ArrayLike) -> Array:
+        if np.asarray(time).dtype.kind in "mM":  # NumPy would take their ticks for the seconds
+            raise ValueError("a schedule is read at seconds after its start, and not at dates")
         elapsed = np.asarray(time, dtype=float)
         if self.timezone and self.start and self.period and self.period % DAY == 0:
             return elapsed + clock_lead(self.start, self.timezone, elapsed + _SLACK)
@@ -166,3 +169,35 @@ def ever_above(low: float | Schedule, high: float | Schedule) -> tuple[float, fl
     lows, highs = at(low, times), at(high, times)
     crossed = np.flatnonzero(lows > highs)
     return (lows[crossed[0]], highs[crossed[0]]) if len(crossed) else None
+
+
+def with_schedules(table: Any, change: Callable[[Schedule, str], Schedule], path: str = "") -> Any:
+    """With every schedule changed. ``change`` is also given the dotted name of its key."""
+    if isinstance(table, Schedule):
+        return change(table, path[1:])
+    if isinstance(table, BaseModel):
+        given = {key: getattr(table, key) for key in table.model_fields_set}
+        return table.model_copy(update=with_schedules(given, change, path))
+    if isinstance(table, dict):
+        return {key: with_schedules(value, change, f"{path}.{key}") for key, value in table.items()}
+    if isinstance(table, tuple):
+        return tuple(with_schedules(item, change, path) for item in table)
+    return table
+
+
+def schedules(table: Any, path: str = "") -> Iterator[tuple[str, Schedule]]:
+    """Every schedule in a table, with the dotted name of its key."""
+    if isinstance(table, Schedule):
+        yield path[1:], table
+    elif isinstance(table, BaseModel | dict):
+        for key, value in dict(table).items():
+            yield from schedules(value, f"{path}.{key}")
+    elif isinstance(table, tuple):
+        for item in table:
+            yield from schedules(item, path)
+
+
+def end_of(schedule: Schedule) -> float:
+    """The last value lasts as long as the one before it."""
+    times = schedule.times
+    return 2 * times[-1] - times[-2] if len(times) > 1 else np.inf

@@ -1,15 +1,13 @@
 """Lining up a study's schedules at one date."""
 
 import warnings
-from collections.abc import Callable, Iterator
 from datetime import datetime, time
 from typing import Any
 
-import numpy as np
 from pydantic import BaseModel
 
 from dmpc_koopman.control.clock import DAY, between
-from dmpc_koopman.control.schedule import Schedule
+from dmpc_koopman.control.schedule import Schedule, end_of, schedules, with_schedules
 
 
 def lined_up(table: Any, start: datetime) -> Any:
@@ -30,38 +28,6 @@ def lined_up(table: Any, start: datetime) -> Any:
         return moved
 
     return with_schedules(table, place)
-
-
-def with_schedules(table: Any, change: Callable[[Schedule, str], Schedule], path: str = "") -> Any:
-    """With every schedule changed. ``change`` is also given the dotted name of its key."""
-    if isinstance(table, Schedule):
-        return change(table, path[1:])
-    if isinstance(table, BaseModel):
-        given = {key: getattr(table, key) for key in table.model_fields_set}
-        return table.model_copy(update=with_schedules(given, change, path))
-    if isinstance(table, dict):
-        return {key: with_schedules(value, change, f"{path}.{key}") for key, value in table.items()}
-    if isinstance(table, tuple):
-        return tuple(with_schedules(item, change, path) for item in table)
-    return table
-
-
-def schedules(table: Any, path: str = "") -> Iterator[tuple[str, Schedule]]:
-    """Every schedule in a table, with the dotted name of its key."""
-    if isinstance(table, Schedule):
-        yield path[1:], table
-    elif isinstance(table, BaseModel | dict):
-        for key, value in dict(table).items():
-            yield from schedules(value, f"{path}.{key}")
-    elif isinstance(table, tuple):
-        for item in table:
-            yield from schedules(item, path)
-
-
-def end_of(schedule: Schedule) -> float:
-    """The last value lasts as long as the one before it."""
-    times = schedule.times
-    return 2 * times[-1] - times[-2] if len(times) > 1 else np.inf
 
 
 def warn_of_different_starts(table: BaseModel) -> None:

@@ -1,5 +1,6 @@
 """The tables of a study file. ``control.problem`` holds those that a controller needs."""
 
+from datetime import datetime
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -13,7 +14,7 @@ from pydantic import (
 
 from dmpc_koopman.control.conventional.tables import Baseline
 from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.schedule import ever_above
+from dmpc_koopman.control.schedule import ever_above, schedules
 from dmpc_koopman.control.toml_table import File, Table, require_defined
 from dmpc_koopman.control.typed import Translator
 from dmpc_koopman.control.units import Seconds
@@ -126,6 +127,14 @@ class StudyTables(Problem):
         """The model that gives typical values: the first controller's, or else the first."""
         controllers = self.scenario.controllers if self.scenario else ()
         return next(name for name in (*controllers, *self.models) if name in self.models)
+
+    @property
+    def origin(self) -> datetime | None:
+        """Without a dated schedule, time 0 is the start of the scenario."""
+        if any(schedule.start for _, schedule in schedules(self.named)):
+            return super().origin
+        start = self.scenario and self.scenario.start
+        return start if isinstance(start, datetime) else None
 
     @classmethod
     def _translated(cls, tables: dict[str, Any], translator: Translator) -> dict[str, Any]:

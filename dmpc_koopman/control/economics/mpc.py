@@ -98,8 +98,13 @@ class EconomicMPC(QPMPC):
 
         The keys are those of the study file: ``price``, ``min``, ``max``, ``setpoint``,
         ``soft_min``, ``soft_max``, ``pinned`` and ``forecast``. A value is a number, a text with
-        a unit, a ``Schedule``, or an array with one value for each step from now, whose last
-        value then holds. Soft limits with several tiers take a list with one value for each tier.
+        a unit, a ``Schedule``, or an array with one value for each step from the next one on,
+        whose last value then holds. Soft limits with several tiers take a list with one value
+        for each tier.
+
+        A pandas Series is read at its own time stamps. Dates need the date of the step, which
+        ``Controller.step`` takes as ``time``. If a forecast turns out not to cover the next step,
+        that step raises a ``ValueError``, and the update is dropped.
 
         A setpoint, a soft limit or an output's hard limit can be moved only if the study has it.
         """
@@ -128,14 +133,13 @@ class EconomicMPC(QPMPC):
     def get_state(self) -> dict[str, Any]:
         """The clock, the updates, the readings and the damping, as JSON values."""
         preview, damping = self.preview, self._search.damping
-        state = {"updates": preview.changes, "readings": preview.readings, "damping": damping}
+        state = {**preview.get_state(), "readings": preview.readings, "damping": damping}
         past = {name: list(map(list, readings)) for name, readings in preview.past.items()}
         return deepcopy({"time": self._now, **state, "past": past})
 
     def set_state(self, state: Mapping[str, Any], plan: Array) -> None:
         """Resume from ``get_state`` and from a plan, whose horizon may differ."""
-        for signal, changes in state["updates"].items():
-            self.update(signal, **changes)
+        self.preview.set_state(state)
         self.t0 = np.array([float(state["time"])])
         self.measure(state["readings"])
         for name in self.preview.past.keys() & state.get("past", {}).keys():
@@ -146,6 +150,7 @@ class EconomicMPC(QPMPC):
 
     def make_step(self, x0: Any) -> Array:
         self._require_setup()
+        self.preview.begin_step(None, self._now)
         self._steps_unguarded += 1
         if self._chances and self._predictor.dead_steps is not None and self._steps_unguarded == 2:
             warnings.warn(
@@ -158,6 +163,7 @@ class EconomicMPC(QPMPC):
 
     def skip_step(self) -> None:
         """Move the clock and the plan on by a step, without solving."""
+        self.preview.begin_step(None, self._now)
         lower, upper = self.preview.input_limits(self._now)
         self.plan = np.clip(self._shifted_plan(flat(self.u0)), lower, upper)
         self.u0 = np.where(lower[0] == upper[0], lower[0], flat(self.u0))

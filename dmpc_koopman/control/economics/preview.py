@@ -1,20 +1,17 @@
-"""A problem's quantities over the horizon, and changes to them between steps."""
+"""A problem's quantities over the horizon."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from pydantic import ValidationError
-from pydantic_core import to_jsonable_python
 
-from dmpc_koopman._common import Array, first_fault, suggestion
+from dmpc_koopman._common import Array
+from dmpc_koopman.control.economics.updates import Updates
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.control.schedule import Schedule, at, over_steps
-from dmpc_koopman.control.signals import SIDES, Disturbance, Input, Signal
-from dmpc_koopman.control.typed import Translator
-
-_CHANGEABLE = ("price", "min", "max", "setpoint", *SIDES, "pinned", "forecast")
+from dmpc_koopman.control.signals import Disturbance, Input
+from dmpc_koopman.control.timeline import Time
 
 
 class Preview:
@@ -24,26 +21,33 @@ class Preview:
 
     Attributes:
         columns: The (signal, quantity) of each column of ``table``.
-        changes: All that ``update`` has changed, as JSON values.
         past: For each disturbance with a period, the times and readings of the last period.
     """
 
     def __init__(self, problem: Problem, inputs: Sequence[str], typical: Array) -> None:
-        self._currency = problem.currency
+        self._updates = Updates(problem)
         self._shifts: dict[int, Array] = {}
         self.past: dict[str, deque[tuple[float, float]]] = {
             name: deque() for name, spec in problem.disturbances.items() if spec.period
         }
-        self.specs: dict[str, Any] = problem.named
         self.columns = [
             (n, key) for n, spec in problem.signals.items() for key in spec.quantities()
         ]
-        self.changes: dict[str, dict[str, Any]] = {}
         self.readings: dict[str, float] = {}  # of the disturbances
         self._inputs, self._typical = inputs, dict(zip(inputs, typical, strict=True))
         self._step = problem.control.sample_time
         self._ahead = self._step * np.arange(problem.control.horizon + 1)
         self._fill()
+
+    @property
+    def specs(self) -> dict[str, Any]:
+        """Each signal's table, with the updates."""
+        return self._updates.specs
+
+    @property
+    def changes(self) -> dict[str, dict[str, Any]]:
+        """All that ``update`` has changed, as JSON values."""
+        return self._updates.changes
 
     def table(self, now: float) -> Array:
         """Every column at each stage."""
@@ -100,46 +104,24 @@ class Preview:
 
     def update(self, name: str, changes: dict[str, Any], now: float) -> None:
         """Check the changes as a study file's are checked, and make all or none of them."""
-        if name not in self.specs:
-            raise ValueError(f"unknown signal {name!r}; {suggestion(name, self.specs)}")
-        old = self.specs[name]
-        allowed = [key for key in _CHANGEABLE if key in type(old).model_fields]
-        for key in changes:
-            if key not in allowed:
-                raise ValueError(f"{key} of {name} cannot be updated; {suggestion(key, allowed)}")
-        plain = {key: self._plain(old, key, value, now) for key, value in changes.items()}
-        fields = dict(plain)
-        for side in fields.keys() & SIDES:
-            tiers = zip(getattr(old, side), plain[side], strict=True)
-            fields[side] = [{**dict(tier), "limit": limit} for tier, limit in tiers]
-        try:
-            new = type(old).model_validate({**dict(old), **fields})
-        except ValidationError as error:
-            raise ValueError(f"{name}: {first_fault(error)}") from None
-        if isinstance(old, Signal) and new.quantities().keys() != old.quantities().keys():
-            raise ValueError(f"an update can move the limits of {name}, but not add or remove one")
-        self.specs[name] = new
-        self.changes[name] = {**self.changes.get(name, {}), **plain}
+        self._updates.add(name, changes, now)
         self._fill()
 
-    def _plain(self, spec: Any, key: str, value: Any, now: float) -> Any:
-        """A JSON value. An array becomes a schedule with one value a step from now."""
-        if key in SIDES:
-            count = len(getattr(spec, key))
-            listed = isinstance(value, list | tuple) and len(value) == count
-            if not listed and count != 1:
-                raise ValueError(f"{key} has {count} tiers in the study; give one limit for each")
-            return [
-                self._plain(spec, "limit", limit, now) for limit in (value if listed else [value])
-            ]
-        if isinstance(value, Schedule):
-            return value.model_dump(mode="json")
-        if value is None or isinstance(value, dict | str):
-            value = Translator(self._step, self._currency).value(key, key, value, spec.unit)
-            return to_jsonable_python(value) if isinstance(value, dict) else value
-        values = np.ravel(value).astype(float).tolist()
-        times = (now + self._step * np.arange(len(values))).tolist()
-        return values[0] if len(values) == 1 else {"times": times, "values": values}
+    def begin_step(self, time: Time | None, expected: float) -> float:
+        """The time of the step in seconds, with which the latest updates are then lined up."""
+        specs = self.specs
+        try:
+            return self._updates.settle(time, expected)
+        finally:
+            if self.specs is not specs:
+                self._fill()
+
+    def get_state(self) -> dict[str, Any]:
+        return self._updates.get_state()
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        self._updates.set_state(state)
+        self._fill()
 
     def _fill(self) -> None:
         self._table, self._schedules = np.zeros((len(self._ahead), len(self.columns))), []

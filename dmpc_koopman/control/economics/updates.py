@@ -1,0 +1,206 @@
+"""Changes to the signals' tables between steps."""
+
+import warnings
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from pydantic import ValidationError
+from pydantic_core import to_jsonable_python
+
+from dmpc_koopman._common import first_fault, suggestion
+from dmpc_koopman.control import forecast
+from dmpc_koopman.control.problem import Problem
+from dmpc_koopman.control.schedule import Schedule, end_of, schedules, with_schedules
+from dmpc_koopman.control.signals import SIDES, Input, Signal
+from dmpc_koopman.control.timeline import Time, Timeline
+from dmpc_koopman.control.typed import Translator, naming
+
+_CHANGEABLE = ("price", "min", "max", "setpoint", *SIDES, "pinned", "forecast")
+
+Changes = dict[str, Any]  # of one signal, as JSON values by key
+
+
+class _Tables(NamedTuple):
+    """Never changed in place, so that an update that fails leaves nothing behind."""
+
+    specs: dict[str, Any]
+    changes: dict[str, Changes]
+    timeline: Timeline
+
+
+class Updates:
+    """An update holds from the next step on, whose time is certain only when that step begins.
+
+    So an update with a forecast is made twice: at once for the expected time, which shows most
+    faults, and again at the step.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._step, self._currency = problem.control.sample_time, problem.currency
+        self._tables = self._settled = _Tables(problem.named, {}, Timeline(problem.origin))
+        self._pending: list[tuple[str, Changes]] = []  # what leads from _settled to _tables
+
+    @property
+    def specs(self) -> dict[str, Any]:
+        return self._tables.specs
+
+    @property
+    def changes(self) -> dict[str, Changes]:
+        return self._tables.changes
+
+    def add(self, name: str, changes: Mapping[str, Any], expected: float) -> None:
+        self._check_keys(name, changes)
+        given = {}
+        for key, value in changes.items():
+            with naming(name):
+                given[key] = self._plain(self.specs[name], key, value)
+        self._take(name, given, expected)
+
+    def settle(self, time: Time | None, expected: float) -> float:
+        """The time in seconds of the step that begins.
+
+        Raises:
+            ValueError: An update does not fit that time. It is dropped, and the others stay.
+        """
+        specs, changes, before = self._settled
+        timeline = replace(before)
+        now = timeline.seconds(time, expected)
+        if timeline.dated and not before.dated:
+            specs = _lined_up(specs, timeline)
+            _warn_of_other_dates(specs, now, {name for name, _ in self._pending})
+        tables, faults = _Tables(specs, changes, timeline), {}
+        for i, (name, given) in enumerate(self._pending):
+            try:
+                tables = self._changed(tables, name, given, now, certain=True)
+            except ValueError as error:
+                later = {key for n, keys in self._pending[i + 1 :] if n == name for key in keys}
+                if given.keys() - later:  # otherwise it has been replaced anyway
+                    faults[i] = f"{error} (this update is dropped)"
+        if faults:
+            kept = [update for i, update in enumerate(self._pending) if i not in faults]
+            self._tables, self._pending = tables, kept
+            raise ValueError("; ".join(faults.values()))
+        tables.timeline.latest, tables.timeline.fixed = now, True
+        self._tables = self._settled = tables
+        self._pending = []
+        return now
+
+    def get_state(self) -> dict[str, Any]:
+        _, changes, timeline = self._settled
+        pending = list(map(list, self._pending))
+        return {"updates": changes, "pending": pending, "timeline": timeline.get_state()}
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        """A state from an earlier version has only its updates, which are on its own clock."""
+        timeline = Timeline.from_state(state.get("timeline", {}))
+        specs, changes = self.specs, self.changes
+        for name, plain in state["updates"].items():
+            self._check_keys(name, plain)
+            specs, changes = _with(specs, changes, name, plain)
+        if timeline.dated:
+            specs = _lined_up(specs, timeline)
+        self._tables = self._settled = _Tables(specs, changes, timeline)
+        self._pending = []
+        for name, given in state.get("pending", ()):
+            self._check_keys(name, given)
+            self._take(name, given, float(state["time"]))
+
+    def _check_keys(self, name: str, changes: Mapping[str, Any]) -> None:
+        if name not in self.specs:
+            raise ValueError(f"unknown signal {name!r}; {suggestion(name, self.specs)}")
+        allowed = [key for key in _CHANGEABLE if key in type(self.specs[name]).model_fields]
+        for key in changes:
+            if key not in allowed:
+                raise ValueError(f"{key} of {name} cannot be updated; {suggestion(key, allowed)}")
+
+    def _plain(self, spec: Any, key: str, value: Any) -> Any:
+        """A JSON value, in which a forecast has its form."""
+        if key in SIDES:
+            count = len(getattr(spec, key))
+            listed = isinstance(value, list | tuple) and len(value) == count
+            if not listed and count != 1:
+                raise ValueError(f"{key} has {count} tiers in the study; give one limit for each")
+            return [self._plain(spec, "limit", limit) for limit in (value if listed else [value])]
+        if isinstance(value, Schedule):
+            return value.model_dump(mode="json") | {"form": forecast.Form.STATED}
+        if value is None or isinstance(value, dict | str):
+            plain = Translator(self._step, self._currency).value(key, key, value, spec.unit)
+            if isinstance(value, dict):
+                return forecast.of_table(value, to_jsonable_python(plain))
+            return plain
+        with naming(key):
+            plain = forecast.of_values(value, self._step)
+        if key == "pinned" and isinstance(plain, dict) and len(plain["values"]) == 1:
+            return plain["values"][0]  # such as the last row of a log
+        return plain
+
+    def _take(self, name: str, given: Changes, expected: float) -> None:
+        self._tables = self._changed(self._tables, name, given, expected, certain=False)
+        if self._pending or any(map(_varies, given.values())):
+            self._pending.append((name, given))
+        else:
+            self._settled = self._tables
+
+    def _changed(
+        self, tables: _Tables, name: str, given: Changes, now: float, *, certain: bool
+    ) -> _Tables:
+        timeline = replace(tables.timeline)
+        is_input = isinstance(tables.specs[name], Input)
+
+        def placed(key: str, value: Any) -> Any:
+            if isinstance(value, list):
+                return [placed(key, limit) for limit in value]
+            if not isinstance(value, dict):
+                return value
+            # Only an input's quantities and the prices count in the present step already.
+            lead = 0.0 if is_input or key == "price" else self._step
+            with naming(f"{name}: {key}"):
+                try:
+                    return timeline.placed(value, now, lead if certain else None).model_dump(
+                        mode="json"
+                    )
+                except ValidationError as error:
+                    raise ValueError(first_fault(error)) from None
+
+        plain = {key: placed(key, value) for key, value in given.items()}
+        return _Tables(*_with(tables.specs, tables.changes, name, plain), timeline)
+
+
+def _varies(value: Any) -> bool:
+    return any(map(_varies, value)) if isinstance(value, list) else isinstance(value, dict)
+
+
+def _with(
+    specs: dict[str, Any], changes: dict[str, Changes], name: str, plain: Changes
+) -> tuple[dict[str, Any], dict[str, Changes]]:
+    """Both with these changes, which are checked as a study file's tables are."""
+    old, fields = specs[name], dict(plain)
+    for side in fields.keys() & SIDES:
+        if len(tiers := getattr(old, side)) != len(plain[side]):
+            raise ValueError(f"{side} of {name} has {len(tiers)} tiers; give one limit for each")
+        pairs = zip(tiers, plain[side], strict=True)
+        fields[side] = [{**dict(tier), "limit": limit} for tier, limit in pairs]
+    try:
+        new = type(old).model_validate({**dict(old), **fields})
+    except ValidationError as error:
+        raise ValueError(f"{name}: {first_fault(error)}") from None
+    if isinstance(old, Signal) and new.quantities().keys() != old.quantities().keys():
+        raise ValueError(f"an update can move the limits of {name}, but not add or remove one")
+    return specs | {name: new}, changes | {name: changes.get(name, {}) | plain}
+
+
+def _lined_up(specs: dict[str, Any], timeline: Timeline) -> dict[str, Any]:
+    def line_up(schedule: Schedule, path: str) -> Schedule:
+        with naming(path):
+            return timeline.lined_up(schedule)
+
+    return dict(with_schedules(specs, line_up))
+
+
+def _warn_of_other_dates(specs: dict[str, Any], now: float, updated: Collection[str]) -> None:
+    for path, schedule in schedules({n: spec for n, spec in specs.items() if n not in updated}):
+        covers = schedule.period or schedule.times[0] <= now < end_of(schedule)
+        if schedule.start and not covers:
+            text = f"the dates of {path} do not include the step, so its nearest value counts"
+            warnings.warn(text, stacklevel=2)
