@@ -2,8 +2,10 @@
 
 import logging
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple, Self
 from urllib.parse import urlsplit
 
@@ -21,6 +23,14 @@ _TAG = re.compile(
     rf"|(?P<table>holding|input):(?P<start>\d+):(?P<type>{_TYPES})(:(?P<order>abcd|cdab|badc|dcba))?"
 )
 _MOST_AT_ONCE = 125  # registers
+_PAUSE = 0.05  # seconds before a busy device is asked again
+_GATEWAY = (10, 11)  # the exceptions "path unavailable" and "target device failed to respond"
+_NEVER_READABLE = {
+    ExcCodes.ILLEGAL_ADDRESS: (
+        "the device has no such address; they count from 0, where many manuals start at 1"
+    ),
+    ExcCodes.ILLEGAL_FUNCTION: "the device does not offer this table; name a tag in another one",
+}
 
 
 class Place(NamedTuple):
@@ -58,6 +68,8 @@ class Place(NamedTuple):
         return float(np.frombuffer(data, np.dtype(self.type).newbyteorder(">"))[0])
 
     def encoded(self, value: float) -> list[int]:
+        if self.type == "bool":
+            return [int(value)]
         data = np.array([value], np.dtype(self.type).newbyteorder(">")).tobytes()
         return self._ordered(np.frombuffer(data, ">u2")).tolist()
 
@@ -79,7 +91,8 @@ class Modbus:
             except ValueError as error:
                 raise ValueError(f"live.{key}: {error}") from None
             self._places[tag.address] = place
-        url, self._device = urlsplit(live.connection), live.device
+        url, self._device, self._timeout = urlsplit(live.connection), live.device, live.timeout
+        self._functions: dict[Place, list[Callable[..., Any]]] = {}  # the one that works first
         self._client = ModbusTcpClient(
             str(url.hostname), port=url.port or 502, timeout=live.timeout, retries=0
         )
@@ -96,19 +109,8 @@ class Modbus:
         return [found[place] for place in places]
 
     def write(self, values: Mapping[str, float]) -> dict[str, str]:
-        refused = {}
-        for address, value in values.items():
-            place, device = self._places[address], self._device
-            with self._linked() as client:
-                if place.type == "bool":
-                    reply = client.write_coil(place.start, bool(value), device_id=device)
-                else:
-                    reply = client.write_registers(
-                        place.start, place.encoded(value), device_id=device
-                    )
-            if reply.isError():
-                refused[address] = _complaint(reply)
-        return refused
+        faults = {a: self._write(self._places[a], value) for a, value in values.items()}
+        return {address: fault for address, fault in faults.items() if fault}
 
     def close(self) -> None:
         self._client.close()
@@ -116,23 +118,19 @@ class Modbus:
     def _read(self, block: list[Place]) -> dict[Place, Reading]:
         """One request for neighbours. If the device refuses it, each is asked for alone."""
         table, start, count = block[0].table, block[0].start, block[-1].stop - block[0].start
-        with self._linked() as client:
-            request = {
-                "coil": client.read_coils,
-                "discrete": client.read_discrete_inputs,
-                "holding": client.read_holding_registers,
-                "input": client.read_input_registers,
-            }[table]
-            reply = request(start, count=count, device_id=self._device)
-        if reply.isError() and len(block) > 1:
+        function = {
+            "coil": self._client.read_coils,
+            "discrete": self._client.read_discrete_inputs,
+            "holding": self._client.read_holding_registers,
+            "input": self._client.read_input_registers,
+        }[table]
+        reply = self._ask(partial(function, start, count=count), reads=True)
+        if reply.isError() and reply.exception_code != ExcCodes.DEVICE_BUSY and len(block) > 1:
             return {place: self._read([place])[place] for place in block}
-        if reply.isError() and reply.exception_code == ExcCodes.ILLEGAL_ADDRESS:
-            hint = (
-                "the device has no such address; they count from 0, where many manuals start at 1"
-            )
-            return {block[0]: unusable(hint)}
+        if reply.isError() and reply.exception_code in _NEVER_READABLE:
+            return {block[0]: unusable(_NEVER_READABLE[reply.exception_code])}
         if reply.isError():
-            return {block[0]: Reading(np.nan, _complaint(reply), type=block[0].type)}
+            return {place: Reading(np.nan, _complaint(reply), type=place.type) for place in block}
         data = reply.bits if block[0].type == "bool" else reply.registers
         if len(data) < count:
             raise ConnectionError("the device's answer is too short")
@@ -144,14 +142,61 @@ class Modbus:
             for p in block
         }
 
-    @contextmanager
-    def _linked(self) -> Iterator[Any]:
-        if not self._client.connected:  # pymodbus would reconnect, and hide a restart
-            raise ConnectionError("the server closed the connection")
-        try:
-            yield self._client
-        except ModbusException as error:
-            raise ConnectionError("the device does not answer") from error
+    def _write(self, place: Place, value: float) -> str:
+        """Returns why the value was refused, if it was.
+
+        Many devices offer only one of the two functions that can write a coil or a register. A
+        value of several registers is never split, as the plant could act on half of it.
+        """
+        if place not in self._functions:
+            self._functions[place] = self._write_functions(place)
+        functions, data = self._functions[place], place.encoded(value)
+        for _ in range(len(functions)):
+            reply = self._ask(partial(functions[0], data), reads=False)
+            if not reply.isError():
+                return ""
+            if reply.exception_code != ExcCodes.ILLEGAL_FUNCTION:
+                return _complaint(reply)
+            functions.reverse()
+        return _complaint(reply) + "; name a tag of 16 bits" * (len(data) > 1)
+
+    def _write_functions(self, place: Place) -> list[Callable[..., Any]]:
+        client, start = self._client, place.start
+        if place.type == "bool":
+            return [
+                lambda data, **device: client.write_coil(start, bool(data[0]), **device),
+                lambda data, **device: client.write_coils(start, [bool(data[0])], **device),
+            ]
+        several = partial(client.write_registers, start)
+        if place.stop - start > 1:
+            return [several]
+        return [several, lambda data, **device: client.write_register(start, data[0], **device)]
+
+    def _ask(self, request: Callable[..., Any], reads: bool) -> Any:
+        """The device's own reply. While it is busy it is asked again, until the timeout."""
+        deadline = time.monotonic() + self._timeout
+        while (reply := self._exchange(request, reads)).isError():
+            if reply.exception_code in _GATEWAY:
+                raise ConnectionError(f"the gateway cannot reach the device ({_complaint(reply)})")
+            if reply.exception_code != ExcCodes.DEVICE_BUSY or time.monotonic() > deadline:
+                break
+            time.sleep(_PAUSE)
+        return reply
+
+    def _exchange(self, request: Callable[..., Any], reads: bool) -> Any:
+        """Devices and firewalls drop idle connections, so a request gets one try on a new one.
+
+        A write that has timed out is not repeated, as it would come late.
+        """
+        began = time.monotonic()
+        with suppress(ModbusException, OSError):
+            return request(device_id=self._device)
+        self.close()
+        if reads or time.monotonic() - began < self._timeout:
+            self.open()
+            with suppress(ModbusException, OSError):
+                return request(device_id=self._device)
+        raise ConnectionError("the device does not answer")
 
     def _refuse_overlap(self, place: Place) -> None:
         for address, other in self._places.items():

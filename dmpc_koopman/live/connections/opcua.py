@@ -1,10 +1,11 @@
-"""OPC UA, through asyncua. A tag is a node id, such as "ns=2;s=Temp"."""
+"""OPC UA, through asyncua. A tag is a node id, such as "ns=2;s=Temp" or "nsu=urn:oven;s=Temp"."""
 
 import asyncio
 import logging
-from collections.abc import Coroutine, Mapping, Sequence
+from collections.abc import Callable, Coroutine, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
+from functools import partial
 from math import nan
 from pathlib import Path
 from threading import Thread
@@ -13,6 +14,8 @@ from typing import Any, NamedTuple, TypeVar
 from asyncua import Client, ua
 
 from dmpc_koopman.live.connections.base import Reading, unusable
+from dmpc_koopman.live.connections.opcua_history import TOO_LARGE, RawHistory, stamp
+from dmpc_koopman.live.connections.opcua_namespaces import Namespaces
 from dmpc_koopman.live.connections.opcua_security import remedy, secure
 from dmpc_koopman.study.live_tables import Live
 
@@ -32,7 +35,12 @@ _TYPES = {
     ua.VariantType.Double: "float64",
 }
 _REQUESTS_TO_OPEN = 4  # in timeouts
-_SESSION_MS = 60_000  # a server keeps a lost session this long, and a PLC has room for few
+_HISTORY_PAGE = 100  # in timeouts
+_SESSION = 60.0  # seconds for which a server keeps a lost session; a PLC has room for few
+_OPERATION_LIMITS = {
+    "read": ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
+    "write": ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
+}
 
 
 class Node(NamedTuple):
@@ -46,69 +54,60 @@ class OpcUa:
 
     def __init__(self, live: Live, home: Path) -> None:
         logging.getLogger("asyncua").setLevel(logging.CRITICAL + 1)  # it can log what it sends
-        self._live, self._home = live, home
-        self._ids = {}
-        for key, tag in live.named_tags():
-            try:
-                self._ids[tag.address] = ua.NodeId.from_string(tag.address)
-            except ua.UaError:
-                raise ValueError(
-                    f'live.{key}: {tag.address!r} is no node id; write it as in "ns=2;s=Temp"'
-                ) from None
+        self._live, self._home, self._timeout = live, home, live.timeout
+        self._namespaces = Namespaces(live, home)
         self._client: Any = None
-        self._nodes: dict[str, Node] = {}
+        self._nodes: dict[str, Node] = {}  # those whose namespace the server has
+        self._limits: dict[str, int] = {}  # the most nodes in one request, or 0 for any number
         self._loop = asyncio.new_event_loop()
         Thread(target=self._loop.run_forever, name="OPC UA", daemon=True).start()
 
     def open(self) -> None:
-        self._run(self._open(), _REQUESTS_TO_OPEN * self._live.timeout)
+        self._nodes = {}
+        self._run(self._open(), _REQUESTS_TO_OPEN * self._timeout)
+        self._limits = {service: self._stated(i) or 0 for service, i in _OPERATION_LIMITS.items()}
 
     def read(self, addresses: Sequence[str]) -> list[Reading]:
-        if unknown := [address for address in addresses if self._nodes[address].variant is None]:
-            self._run(self._describe(unknown))  # a PLC may still be loading its program
-        nodes = [self._nodes[address] for address in addresses]
-        request = self._client.uaclient.read_attributes(
-            [n.id for n in nodes], ua.AttributeIds.Value
-        )
-        return list(map(_reading, nodes, self._run(request)))
+        typed = {address for address, node in self._nodes.items() if node.variant is not None}
+        if unknown := [address for address in addresses if address not in typed]:
+            self._describe(unknown)  # again in each cycle, as a PLC may still be loading
+        nodes = {address: self._nodes[address] for address in addresses if address in self._nodes}
+        values = self._read([node.id for node in nodes.values()], ua.AttributeIds.Value)
+        found = dict(zip(nodes, map(_reading, nodes.values(), values), strict=True))
+        return [found.get(a) or unusable(self._namespaces.absence(a)) for a in addresses]
 
     def write(self, values: Mapping[str, float]) -> dict[str, str]:
-        nodes = [self._nodes[address] for address in values]
-        data = list(map(_bare_value, nodes, values.values()))
-        results = self._run(self._client.uaclient.write_attributes([n.id for n in nodes], data))
-        return {
-            a: status.name
-            for a, status in zip(values, results, strict=True)
-            if not status.is_good()
-        }
+        def request(addresses: list[str]) -> Any:
+            nodes = [self._nodes[address] for address in addresses]
+            data = [_bare_value(self._nodes[address], values[address]) for address in addresses]
+            return self._client.uaclient.write_attributes([node.id for node in nodes], data)
+
+        results = zip(values, self._in_parts("write", request, list(values)), strict=True)
+        return {address: status.name for address, status in results if not status.is_good()}
 
     def history(self, address: str, start: datetime, end: datetime) -> list[Reading]:
+        """asyncua has one timeout for a whole session, so a history gets a more patient one."""
+        if self._timeout == self._live.timeout:
+            self.close()
+            self._timeout *= _HISTORY_PAGE
+            self.open()
+        self._describe([address])
         node = self._nodes[address]
-        request = self._client.get_node(node.id).read_raw_history(start, end)
-        values = self._run(request, 100 * self._live.timeout)
-        return [_reading(node, value) for value in values if value.SourceTimestamp]
+        history = RawHistory(self._client.uaclient, node.id, self._run)
+        return [_reading(node, v)._replace(stamp=stamp(v)) for v in history.between(start, end)]
 
     def close(self) -> None:
         if self._client:
             with suppress(OSError):
-                self._run(self._close(), min(self._live.timeout, 1))
+                self._run(self._close(), min(self._timeout, 1))
 
     async def _open(self) -> None:
-        timeout = self._live.timeout
+        timeout = self._timeout
         client = self._client = Client(self._live.connection, timeout, watchdog_intervall=timeout)
         client.name = client.description = "dmpc_koopman"
-        client.session_timeout = _SESSION_MS
+        client.session_timeout = round(1000 * max(_SESSION, 2 * timeout))
         await secure(client, self._live, self._home)
         await client.connect()
-        await self._describe(list(self._ids))
-
-    async def _describe(self, addresses: list[str]) -> None:
-        ids, attributes = [self._ids[address] for address in addresses], ua.AttributeIds
-        described = [
-            await self._client.uaclient.read_attributes(ids, attribute)
-            for attribute in (attributes.Value, attributes.DataType, attributes.UserAccessLevel)
-        ]
-        self._nodes |= zip(addresses, map(_node, ids, *described), strict=True)
 
     async def _close(self) -> None:
         client, self._client = self._client, None
@@ -119,8 +118,47 @@ class OpcUa:
             for task in asyncio.all_tasks() - {asyncio.current_task()}:  # the client's watchdogs
                 task.cancel()
 
+    def _describe(self, addresses: list[str]) -> None:
+        uris = self._stated(ua.ObjectIds.Server_NamespaceArray) or []
+        ids, attributes = self._namespaces.resolved(addresses, uris), ua.AttributeIds
+        described = [
+            self._read(list(ids.values()), attribute)
+            for attribute in (attributes.Value, attributes.DataType, attributes.UserAccessLevel)
+        ]
+        self._nodes |= zip(ids, map(_node, ids.values(), *described), strict=True)
+
+    def _stated(self, number: Any) -> Any:
+        """The value of one of the standard's own variables, or None if the server lacks it."""
+        (data,) = self._read([ua.NodeId(number)], ua.AttributeIds.Value)
+        return data.Value.Value if data.Value else None
+
+    def _read(self, ids: list[Any], attribute: Any) -> list[Any]:
+        request = partial(self._client.uaclient.read_attributes, attr=attribute)
+        return self._in_parts("read", request, ids)
+
+    def _in_parts(self, service: str, request: Callable[[list[T]], Any], items: list[T]) -> Any:
+        """The results for all items, from requests as large as the server takes.
+
+        Not every server states its limit, so a request that is refused as too large is halved.
+        """
+        results: list[Any] = []
+        while part := items[len(results) :][: self._limits.get(service) or None]:
+            try:
+                replies = self._run(request(part)) or []
+            except ConnectionError as error:
+                if len(part) == 1 or type(error.__cause__).__name__ not in TOO_LARGE:
+                    raise
+                replies = None
+            if replies is None or (len(part) > 1 and any(map(_is_too_large, replies))):
+                self._limits[service] = len(part) // 2
+            elif len(replies) == len(part):
+                results += replies
+            else:
+                raise ConnectionError(f"the server gave {len(replies)} results for {len(part)}")
+        return results
+
     def _run(self, request: Coroutine[Any, Any, T], timeout: float | None = None) -> T:
-        timeout = timeout or self._live.timeout
+        timeout = timeout or self._timeout
         future = asyncio.run_coroutine_threadsafe(request, self._loop)
         try:
             return future.result(timeout)
@@ -130,7 +168,13 @@ class OpcUa:
         except ConnectionRefusedError:
             raise ConnectionError("no OPC UA server answers there") from None
         except ua.UaError as error:
-            raise ConnectionError(remedy(error, self._live, self._home)) from None
+            raise ConnectionError(remedy(error, self._live, self._home)) from error
+
+
+def _is_too_large(reply: Any) -> bool:
+    """Some servers say so for each node, and not for the request."""
+    status = getattr(reply, "StatusCode", reply)
+    return status is not None and status.name in TOO_LARGE
 
 
 def _node(node_id: Any, value: Any, data_type: Any, access: Any) -> Node:
