@@ -1,5 +1,6 @@
 """A heater behind a simulated PLC, with a clock that the tests move, for the live controller."""
 
+import json
 from contextlib import contextmanager
 from datetime import datetime
 from functools import cache
@@ -7,12 +8,12 @@ from functools import cache
 import numpy as np
 
 import dmpc_koopman as dk
+from dmpc_koopman._common import plain
 from dmpc_koopman.control.conventional.tables import Baseline
-from dmpc_koopman.live.clock import ticks
 from dmpc_koopman.live.connections import connection
 from dmpc_koopman.live.record import files
 from dmpc_koopman.live.rehearsal.plc import Plc
-from dmpc_koopman.live.service import running, study_now
+from dmpc_koopman.live.service import cycles, running, study_now
 
 STUDY = """
 title = "Oven"
@@ -48,7 +49,7 @@ NOWHERE = 'connection = "python"\ndriver = "unused.py"'
 LOCAL = {"Heat": {"output": "Temp", "setpoint": 47, "gain": 1, "integral_time": 5, "kind": "pid"}}
 
 
-def study_text(connection=NOWHERE, p="", step=1, price=0.01, more="page = false"):
+def study_text(connection=NOWHERE, p="", step=1, price=0.01, more=""):
     return STUDY.format(connection=connection, p=p, step=step, price=price, more=more)
 
 
@@ -113,15 +114,23 @@ class FakeClock:
 
 
 class Rig:
-    """``server`` has the PLC's ``scan`` and ``command``, if the PLC is behind one."""
+    """``server`` has the PLC's ``scan`` and ``command``, if the PLC is behind one.
+
+    It runs the program's own cycles, and keeps the page's latest snapshot.
+    """
 
     def __init__(self, loop, plc, clock, server=None):
         self.loop, self.plc, self.clock, self.server = loop, plc, clock, server or plc
-        self._ticks = ticks(clock, loop.source.study.control.sample_time, lambda: False)
+        self.page = {}
+        self._cycles = cycles(loop, clock, lambda: False, self._publish)
+
+    def _publish(self, snapshot):
+        self.page = json.loads(json.dumps(plain(snapshot), allow_nan=False))
 
     def run(self, cycles=1, meanwhile=()):
         for _ in range(cycles):
-            self.loop.cycle(next(self._ticks))
+            next(self._cycles)
+            assert "the page cannot be drawn" not in self.alarms
             self.plc.tags.update(meanwhile)
             self.server.scan()
         return self

@@ -99,9 +99,9 @@ def rehearse(
                 if line == "quit":
                     signal.raise_signal(signal.SIGTERM)
                     return
-                print(usage, flush=True) if line == "help" else rehearsal.server.command(line)
+                print(usage, flush=True) if line == "help" else rehearsal.command(line, mode.value)
             except ValueError as error:
-                print(error, flush=True)
+                print(f"Not done: {error}.", flush=True)
 
     Thread(target=listen, daemon=True).start()
     _log_to_terminal()

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from dmpc_koopman.live.connections import connection
 from dmpc_koopman.live.connections.link import Link, role
 from dmpc_koopman.live.service import read_all
+from dmpc_koopman.live.signals.suitability import misfit, shortfall
 from dmpc_koopman.live.study import LiveStudy
 from dmpc_koopman.models.model import load_model
 
@@ -28,10 +29,13 @@ def check(source: LiveStudy) -> list[Checked]:
         read_all(link)
     finally:
         link.close()
-    ranges, found = _logged_ranges(source), []
+    study, ranges, found = source.study, _logged_ranges(source), []
+    read_backs = {f"tags.{name}.read": spec for name, spec in study.inputs.items()}
     for key, tag in link.tags.items():
         reading = link.latest[key]
-        fault = link.misfit(key, "control") or link.misfit(key, "advise")
+        fault = misfit(link, study, key, "control") or misfit(link, study, key, "advise")
+        if not fault and key in read_backs:
+            fault = shortfall(link, key, read_backs[key])
         low, high = ranges.get(key, (-float("inf"), float("inf")))
         if not fault and reading.fault and role(key) in ("read", "request", "remote"):
             fault = f"{reading.fault}; check its source, type and word order"

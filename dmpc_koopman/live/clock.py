@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 _NAP = 0.05  # seconds, after which a wish to stop is noticed
+_IDLE = 1.0  # seconds
 _DEADLINE = 0.9  # of a step, after which a move is late
 _CLOCK_STEP = 2.0  # seconds between the two clocks, which mean that the wall clock was set
 
@@ -43,13 +44,23 @@ class Tick(NamedTuple):
     jump: float = 0.0
 
 
-def ticks(clock: Clock, step: float, stopped: Callable[[], bool]) -> Iterator[Tick]:
-    """Each waits for its time. One whose deadline has passed is missed, not made up for."""
+def ticks(
+    clock: Clock, step: float, stopped: Callable[[], bool], idle: Callable[[], None] = lambda: None
+) -> Iterator[Tick]:
+    """Each waits for its time. One whose deadline has passed is missed, not made up for.
+
+    ``idle`` is called about once a second while there is time to spare.
+    """
     start, count = clock.monotonic(), -1
     first_date = round(clock.wall(), 3)
     while True:
+        next_idle = clock.monotonic()
         while (wait := start + (count + 1) * step - clock.monotonic()) > 0 and not stopped():
-            clock.sleep(wait)
+            if clock.monotonic() >= next_idle:
+                idle()
+                next_idle = clock.monotonic() + _IDLE * clock.speed
+            else:
+                clock.sleep(min(wait, _IDLE * clock.speed))
         if stopped():
             return
         due = max(int((clock.monotonic() - start) / step + 1 - _DEADLINE), count + 1)

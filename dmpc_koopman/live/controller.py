@@ -1,14 +1,16 @@
 """A controller that is kept up to date, and that can change its model without a bump."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from math import ceil
 
 import numpy as np
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.controller import Controller
+from dmpc_koopman.control.economics.mpc import EconomicMPC
 from dmpc_koopman.control.schedule import at
+from dmpc_koopman.control.signals import Input
 from dmpc_koopman.live.adaptation.drift import Drift
 from dmpc_koopman.live.connections.base import Reading
 from dmpc_koopman.live.connections.link import Command
@@ -35,6 +37,7 @@ class RunningController:
         self.controller = controller = Controller(model, source.study)
         self.targets = Targets(controller, source.live, source.study)
         self.drift = Drift(controller.model, source.live.drift)
+        self._unpinned: EconomicMPC | None = None  # set up when an input first gets stuck
         self._fading: deque[dict[str, float]] = deque()
         self._next: RunningController | None = None
         self._unseen: deque[Sample] = deque()  # by the next one
@@ -95,18 +98,47 @@ class RunningController:
     def estimated(self) -> Array:
         return self.controller.estimator.model.measure(flat(self.controller.estimator.x0))
 
-    def commands(self, sample: Sample, planned: Mapping[str, float]) -> dict[str, Command]:
-        """The planned inputs with their limits, and after a switch faded in."""
+    def commands(
+        self, sample: Sample, planned: Mapping[str, float], stuck: Collection[str]
+    ) -> dict[str, Command]:
+        """The planned inputs with their limits, and after a switch faded in.
+
+        The plan holds a stuck input, but commanding that value could never show it to be free.
+        So it is commanded what a plan without the hold asks of it now.
+        """
         share = len(self._fading) / _FADE
         old, commands = self._fading.popleft() if self._fading else planned, {}
+        wishes = self._plan_without_holds(sample, stuck) if planned and stuck else {}
         for name, value in planned.items():
-            spec, now = self.controller.mpc.preview.specs[name], self._source.time(sample.date)
+            value, spec = wishes.get(name, (value, self.controller.mpc.preview.specs[name]))
+            now = self._source.time(sample.date)
             low, high = float(at(spec.min, now)), float(at(spec.max, now))
             before, reach = sample.before.get(name, value), spec.rate_limit or np.inf
-            if share and spec.pinned is None:
+            if share and spec.pinned is None and name not in stuck:
                 value = np.clip(value + share * (old[name] - value), before - reach, before + reach)
             commands[name] = Command(float(np.clip(value, low, high)), low, high, before, reach)
         return commands
+
+    def _plan_without_holds(
+        self, sample: Sample, stuck: Collection[str]
+    ) -> dict[str, tuple[float, Input]]:
+        """The move and the limits of each stuck input, from a second MPC in the same state."""
+        controller, inputs = self.controller, self.controller.model.inputs
+        if self._unpinned is None:
+            self._unpinned = EconomicMPC(controller.estimator.model, self._source.study)
+            self._unpinned.settings.history = 1
+            self._unpinned.setup()
+        mpc, plan = self._unpinned, controller.mpc.plan
+        assert plan is not None
+        mpc.set_state(controller.mpc.get_state() | {"time": self._source.time(sample.date)}, plan)
+        for name in stuck:
+            mpc.update(name, **self.targets.unpinned(name))
+        mpc.x0 = controller.estimator.x0
+        mpc.u0 = np.array([sample.before.get(n, u) for n, u in zip(inputs, plan[0], strict=True)])
+        mpc.set_initial_guess()
+        mpc.back_off(controller.estimator)
+        moves = dict(zip(inputs, mpc.make_step(flat(mpc.x0)).ravel().tolist(), strict=True))
+        return {name: (moves[name], mpc.preview.specs[name]) for name in stuck}
 
     def _observe(self, sample: Sample) -> None:
         y, u, w = sample.arguments(self.controller)

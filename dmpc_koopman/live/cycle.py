@@ -1,6 +1,6 @@
 """One cycle: read, estimate, plan, decide, write, and then record."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from datetime import timedelta
 from functools import partial
@@ -18,12 +18,14 @@ from dmpc_koopman.live.record.journal import Journal
 from dmpc_koopman.live.record.restart import samples_before
 from dmpc_koopman.live.record.totals import Totals
 from dmpc_koopman.live.signals.actuation import Actuation
+from dmpc_koopman.live.signals.following import Following
 from dmpc_koopman.live.signals.measurements import Measurements, Sample
 from dmpc_koopman.live.study import LiveStudy
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.qp.solution import Status
 
 _COAST = 5  # steps, unless the study says
+_NO_BEAT = "active does not read false, so the heartbeat stops until the PLC has the plant back"
 
 
 class Loop:
@@ -31,6 +33,7 @@ class Loop:
 
     Attributes:
         row: Of the latest cycle.
+        planner: The controller that planned that cycle. A switch may have replaced it since.
     """
 
     def __init__(
@@ -43,13 +46,14 @@ class Loop:
         self.state = Engagement(Rules(coast, live.failures))
         self.journal, self.totals = Journal(source.origin), Totals()
         self.running = RunningController(source, model, samples_before(source, coast))
+        self.planner, self.following = self.running, Following(link, live, study)
         self._measurements = Measurements(live, study, self.running.controller)
         self._actuation = Actuation(link, live, study) if isinstance(link, WritingLink) else None
         self._record = Record(folder, study, source.origin, live.record_megabytes)
         self._record.renew(self.running.controller, source.origin, now=True)
         self.journal.tell("start", f"{mode} mode, with {self.running.controller.model!r}")
         for name, (low, high) in self._measurements.valid.items():
-            if name not in study.outputs and not isfinite(high - low):
+            if not (name in study.outputs or live.tags[name].valid or isfinite(high - low)):
                 text = f"any reading of {name} will be believed; set live.tags.{name}.valid"
                 self.journal.tell("warning", text)
         self.row: Row | None = None
@@ -60,23 +64,25 @@ class Loop:
         sample, faults = self._measurements.take(tick.date, readings)
         self._catch_up(tick, sample)
         self.journal.date = tick.date
-        pins = self._follow_targets(readings, sample)
-        planning = perf_counter()
+        remotes = self._remotes(readings)
+        local = [name for name, remote in remotes.items() if not remote]
+        faults |= {f"{n}.remote": "it cannot be read" for n in local if remotes[n] is None}
+        self._follow_inputs(sample, local)
+        self._follow_targets(readings, sample, [*local, *self.following.stuck])
+        self.planner, planning = self.running, perf_counter()
         planned = self.running.step(sample, plans=not link_fault)
+        commands = self.running.commands(sample, planned, self.following.stuck)
         planning = perf_counter() - planning
 
         status = self.running.controller.status if planned else None
         doubted = frozenset(status.skipped if status else ()) & sample.read.keys()
         request, active = (_switch(readings.get(key)) for key in ("request", "active"))
         seen = Seen(request, active, frozenset(faults), doubted, link_fault)
-        self.state = (self.state.before_move if self.mode == "control" else self.state.counting)(
-            seen
-        )
-        commands = {
-            n: c for n, c in self.running.commands(sample, planned).items() if n not in pins
-        }
+        controls = self.mode == "control"
+        self.state = self.state.before_move(seen) if controls else self.state.counting(seen)
+        commands = {name: command for name, command in commands.items() if name not in local}
         fallback = status.detail if status and status.outcome == "fallback" else ""
-        link_fault = link_fault or self._write(tick, sample, commands, fallback)
+        link_fault = link_fault or self._write(tick, seen, commands, fallback)
 
         sent = self._actuation.sent if self._actuation and not link_fault else {}
         self._measurements.held |= sent
@@ -87,16 +93,20 @@ class Loop:
         self._keep_house(tick)
         self.totals.timed(perf_counter() - began, planning)
 
+    def hand_back(self) -> None:
+        """Between cycles: clear ``active`` if that is still owed and the link now allows it."""
+        actuation = self._actuation
+        if actuation and self.mode == "control" and not (self.state.engaged or actuation.cleared):
+            with suppress(LinkError):
+                if not self.link.is_open:
+                    self.link.read()
+                actuation.clear_active()
+
     def stop(self) -> None:
         """Hand the plant back, if the link allows. If not, its watchdog takes it."""
         self.state = self.state.trip("it was stopped")
-        if self._actuation and self.mode == "control":
-            for _ in range(2):  # the link may have broken unnoticed
-                with suppress(LinkError):
-                    if not self.link.is_open:
-                        self.link.read()
-                    self._actuation.show(False)
-                    break
+        for _ in range(2):  # the link may have broken unnoticed
+            self.hand_back()
         self.link.close()
         self.journal.tell("stop", "the program ends")
         self._record.close(self.journal.take())
@@ -123,12 +133,26 @@ class Loop:
             self.state = self.state.after_move("there was no time for it")
         self.totals.missed += tick.missed
 
-    def _follow_targets(self, readings: Mapping[str, Reading], sample: Sample) -> dict[str, float]:
-        """Returns the inputs that are not in remote, at their read-backs."""
-        remotes = {n: readings.get(f"tags.{n}.remote") for n in self.source.study.inputs}
-        local = [name for name, remote in remotes.items() if remote and not _switch(remote)]
+    def _remotes(self, readings: Mapping[str, Reading]) -> dict[str, bool | None]:
+        keys = {name: f"tags.{name}.remote" for name in self.source.study.inputs}
+        return {name: _switch(readings[key]) for name, key in keys.items() if key in readings}
+
+    def _follow_inputs(self, sample: Sample, local: list[str]) -> None:
+        """Only an input that the plant takes from the controller has a command to follow."""
+        if self.row and self.state.engaged:
+            self.following.compare(self.row.sent if self.state.confirmed else {}, sample.read)
+        for name in local if self.state.engaged else self.source.study.inputs:
+            self.following.forget(name)
+        if sample.read:
+            texts = {name: f"{name} is not in remote, so it is left as it is" for name in local}
+            self.journal.stand("local", texts)
+
+    def _follow_targets(
+        self, readings: Mapping[str, Reading], sample: Sample, held: list[str]
+    ) -> None:
+        """The operators' entries are taken, and the inputs ``held`` are pinned where they are."""
         usual = self.running.controller.mpc.preview.held
-        pins = {name: sample.before.get(name, float(usual(name))) for name in local}
+        pins = {name: sample.before.get(name, float(usual(name))) for name in held}
         entries = dict(self.running.targets.entries)
         if self._actuation and self.mode == "control":
             readings = self._actuation.screened(readings)
@@ -140,52 +164,53 @@ class Loop:
             self.journal.stand(
                 "entry", {n: f"{n}: {why}" for n, why in self.running.targets.refusals.items()}
             )
-            self.journal.stand(
-                "local", {n: f"{n} is not in remote, so it is left as it is" for n in local}
-            )
-        return pins
 
-    def _write(
-        self, tick: Tick, sample: Sample, commands: Mapping[str, Command], fallback: str
-    ) -> str:
-        """Returns a link fault. Moves go first, so that ``active`` never enables an old one."""
-        if self._actuation is None:
+    def _write(self, tick: Tick, seen: Seen, commands: Mapping[str, Command], fallback: str) -> str:
+        """Returns a link fault.
+
+        The heartbeat tells the PLC that all that it may take from the controller is fresh. So
+        there is a beat only if every move or advice of this cycle was written, and ``active``
+        either belongs to those moves or has been read as false.
+        """
+        if (actuation := self._actuation) is None:
             return ""
-        actuation, failure, in_time = self._actuation, "", partial(self._in_time, tick)
-        lagging = actuation.begin(sample.read)
-        self.journal.stand("follow", lagging if self.state.confirmed else {})
-        if self.mode == "advise" and self.state.lost:  # the stopped heartbeat voids the advice
-            return ""
+        actuation.begin(partial(self._in_time, tick))
+        live, engaged, overdue = self.source.live, self.state.engaged, actuation.cleared
+        enables_old_move = live.active and not engaged and seen.active is not False
         try:
-            if self.mode == "advise":
-                actuation.advise(commands, in_time)
-            else:
-                failure = self._control(actuation, commands, in_time)
-            late = actuation.dropped or not (in_time() or actuation.sent)
-            if self.source.live.heartbeat and not late and "active" not in actuation.refused:
-                failure = actuation.beat() or failure
-            was_engaged, self.state = self.state.engaged, self.state.after_move(failure or fallback)
-            if was_engaged and not self.state.engaged:
-                actuation.show(False)
+            failure = self._send(actuation, commands)
+            if live.heartbeat and not (failure or enables_old_move):
+                failure = actuation.beat()
+            self.state = self.state.after_move(failure or fallback)
+            if engaged and not self.state.engaged:
+                actuation.clear_active()
         except LinkError as error:
             self.state = self.state.trip(f"the link failed: {error}")
             return str(error)
+        late, journal = actuation.dropped, self.journal
         self.totals.late += late
-        self.journal.alarm("late", "the cycle was late, so its move was dropped" if late else "")
-        self.journal.stand(
+        journal.alarm("late", "the cycle was late, so its move was dropped" if late else "")
+        journal.stand(
             "write", {k: f"{k} refuses its value ({why})" for k, why in actuation.refused.items()}
         )
+        withheld = enables_old_move and live.heartbeat and (overdue or self.mode == "advise")
+        journal.alarm("heartbeat", _NO_BEAT if withheld else "")
         return ""
+
+    def _send(self, actuation: Actuation, commands: Mapping[str, Command]) -> str:
+        """Returns what went wrong. Moves go first, so that ``active`` never enables an old one."""
+        if self.mode == "advise":
+            return "a reading is lost" if self.state.lost else actuation.advise(commands)
+        if not self.state.engaged:
+            return actuation.clear_active()
+        if (failure := actuation.move(commands)) or self.state.announced:
+            return failure
+        if not (failure := actuation.set_active()):
+            self.state = self.state.announce()
+        return failure
 
     def _in_time(self, tick: Tick) -> bool:
         return self._clock.monotonic() < tick.deadline
-
-    def _control(
-        self, actuation: Actuation, commands: Mapping[str, Command], in_time: Callable[[], bool]
-    ) -> str:
-        if not self.state.engaged:
-            return actuation.show(False)
-        return actuation.move(commands, in_time) or actuation.show(True)
 
     def _report(self, before: Engagement, link_fault: str, faults: Mapping[str, str]) -> None:
         journal, state = self.journal, self.state
@@ -193,6 +218,7 @@ class Loop:
         if not link_fault:
             journal.stand("reading", {n: f"{n} is missing: {why}" for n, why in faults.items()})
             journal.alarm("plan", _trouble(self.running.controller.status))
+        journal.stand("follow", self.following.alarms if state.engaged else {})
         journal.stand("drift", self.running.drift.alarms())
         if state.engaged != before.engaged or (state.tripped and state.reason != before.reason):
             event = "engaged" if state.engaged else "trip" if state.tripped else "released"
@@ -207,7 +233,7 @@ class Loop:
                 journal.alarm("file", "")
                 journal.tell("schedule", f"{path.name} was read again")
         except ValueError as error:
-            journal.alarm("file", f"the old schedules stay: {error}")
+            journal.alarm("file", str(error))
         journal.stand("schedule", {line: line for line in source.uncovered(source.time(tick.date))})
         switched = self._switch_model(tick)
         self._record.renew(self.running.controller, tick.date, now=switched)

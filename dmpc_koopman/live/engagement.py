@@ -1,7 +1,8 @@
 """When the controller is in charge, as a state machine without I/O.
 
 A cycle calls ``before_move`` with what it has read, sends its move only if the result is engaged,
-and calls ``after_move`` with how that went.
+and calls ``after_move`` with how that went. The tag ``active`` is set once in each engagement, and
+only from false, so that the controller can never undo a trip by the PLC.
 """
 
 from collections.abc import Mapping
@@ -34,6 +35,7 @@ class Engagement:
     Attributes:
         armed: Whether the request was last seen false, so that its going true is an edge.
         tripped: Whether it is off for another reason than that the operator wants it so.
+        announced: Whether it has set ``active`` since it engaged.
         confirmed: Whether the plant has shown ``active`` since it engaged.
         waited: The cycles for which it has not.
         missing: For each signal, the cycles in a row without a reading.
@@ -44,6 +46,7 @@ class Engagement:
     reason: str = "it has just started"
     armed: bool = False
     tripped: bool = False
+    announced: bool = False
     confirmed: bool = False
     waited: int = 0
     missing: Mapping[str, int] = field(default_factory=dict)
@@ -66,16 +69,19 @@ class Engagement:
         if not seen.request:
             return state if self.tripped else state._off("the operator's switch is off")
         if not self.engaged:
-            return state._on_edge(seen.missing) if self.armed else state
+            return state._on_edge(seen) if self.armed else state
         if self.confirmed and seen.active is False:
             return state.trip("the plant has cleared active")
         if state.lost:
             return state.trip(f"no reading of {', '.join(state.lost)}")
         if self.confirmed or seen.active:
-            return replace(state, confirmed=True)
+            return replace(state, announced=True, confirmed=True)
         if self.waited >= self.rules.failures:
             return state.trip("the plant does not keep active set")
         return replace(state, waited=self.waited + 1)
+
+    def announce(self) -> Self:
+        return replace(self, announced=True)
 
     def after_move(self, failure: str) -> Self:
         """``failure`` says why the move was a fallback, was late or was refused, if it was."""
@@ -92,11 +98,14 @@ class Engagement:
             return replace(state._off(cause), tripped=True)
         return state if self.tripped else state._off(cause)
 
-    def _on_edge(self, missing: frozenset[str]) -> Self:
-        if missing:
-            reason = f"it cannot engage without a reading of {', '.join(sorted(missing))}"
+    def _on_edge(self, seen: Seen) -> Self:
+        if seen.missing:
+            reason = f"it cannot engage without a reading of {', '.join(sorted(seen.missing))}"
             return replace(self._off(reason), tripped=True)
+        if seen.active:
+            return replace(self._off("it cannot engage while active is still set"), tripped=True)
         return replace(self, engaged=True, tripped=False, reason="the operator asked for it")
 
     def _off(self, reason: str) -> Self:
-        return replace(self, engaged=False, confirmed=False, waited=0, failures=0, reason=reason)
+        off = replace(self, engaged=False, announced=False, confirmed=False)
+        return replace(off, waited=0, failures=0, reason=reason)

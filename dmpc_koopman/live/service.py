@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
 from dmpc_koopman.live.adaptation.switching import model_file
 from dmpc_koopman.live.clock import Clock, ticks
@@ -14,6 +15,7 @@ from dmpc_koopman.live.cycle import Loop
 from dmpc_koopman.live.extras import needing
 from dmpc_koopman.live.page.feed import Feed
 from dmpc_koopman.live.page.snapshot import snapshot
+from dmpc_koopman.live.signals.suitability import misfit
 from dmpc_koopman.live.study import LiveStudy
 from dmpc_koopman.models.model import load_model
 from dmpc_koopman.study.live_tables import Live
@@ -28,10 +30,27 @@ def serve(source: LiveStudy, mode: Mode, clock: Clock, stopped: Callable[[], boo
     live = source.live
     with running(source, mode, clock, connection(live, source.home)) as loop, ExitStack() as stack:
         feed = stack.enter_context(Feed(live.page)) if live.page else None
-        for tick in ticks(clock, source.study.control.sample_time, stopped):
-            loop.cycle(tick)
-            if feed:
-                feed.publish(snapshot(loop, clock.speed))
+        for _ in cycles(loop, clock, stopped, feed.publish if feed else None):
+            pass
+
+
+def cycles(
+    loop: Loop,
+    clock: Clock,
+    stopped: Callable[[], bool],
+    publish: Callable[[dict[str, Any]], None] | None,
+) -> Iterator[None]:
+    """Runs one cycle for each item, and gives the page its snapshot."""
+    for tick in ticks(clock, loop.source.study.control.sample_time, stopped, loop.hand_back):
+        loop.cycle(tick)
+        try:
+            if publish:
+                publish(snapshot(loop, clock.speed))
+        except Exception as error:  # no fault of the page may end control
+            loop.journal.alarm("page", f"the page cannot be drawn: {error!r}")
+        else:
+            loop.journal.alarm("page", "")
+        yield
 
 
 @contextmanager
@@ -44,10 +63,8 @@ def running(source: LiveStudy, mode: Mode, clock: Clock, plant: Connection) -> I
         stack.callback(link.close)
         read_all(link)
         for key in link.tags:
-            if misfit := link.misfit(key, mode):
-                raise ValueError(f"live.{key}: {link.tags[key].address}: {misfit}")
-        if mode == "control":
-            _require_resolution(source, link)
+            if fault := misfit(link, source.study, key, mode):
+                raise ValueError(f"live.{key}: {link.tags[key].address}: {fault}")
         loop = Loop(source, model, link, mode, clock)
         stack.callback(loop.stop)
         yield loop
@@ -69,16 +86,6 @@ def missing_keys(source: LiveStudy, mode: Mode) -> list[str]:
         return [] if named.keys() & advice else advice
     needed = ("request", "active", "heartbeat", *writes) if mode == "control" else ()
     return [key for key in needed if key not in named]
-
-
-def _require_resolution(source: LiveStudy, link: Link) -> None:
-    for name, spec in source.study.inputs.items():
-        step = link.resolution(f"tags.{name}.write", 0)
-        if spec.rate_limit and spec.rate_limit < step * (1 - 1e-6):
-            raise ValueError(
-                f"live.tags.{name}.write: it moves in steps of {step:g}, which rate_limit "
-                f"{spec.rate_limit:g} forbids; raise the limit, or use a finer tag"
-            )
 
 
 @contextmanager

@@ -1,13 +1,17 @@
 """A study on the wall clock, whose schedules are read again when their files change."""
 
 import warnings
+from bisect import bisect_right
+from collections import defaultdict
 from datetime import datetime
+from math import inf
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from dmpc_koopman.control.clock import DAY, between
 from dmpc_koopman.control.schedule import Schedule
 from dmpc_koopman.live.extras import needing
+from dmpc_koopman.live.watched_files import WatchedFiles
 from dmpc_koopman.study.dates import end_of, schedules, with_schedules
 from dmpc_koopman.study.file import Study, parsed
 from dmpc_koopman.study.live_tables import Live
@@ -26,15 +30,15 @@ class LiveStudy:
     def __init__(self, path: Path, now: datetime, live: Live | None = None) -> None:
         """``live`` replaces the study's own table."""
         self.path, self._content = path, path.read_bytes()
-        self._files: list[Path] = []
-        study = parsed(self._content, path, self._files)
+        files: list[Path] = []
+        study = parsed(self._content, path, files)
         if (live := live or study.live) is None:
             raise ValueError(f"{path}: live: this table is missing; see docs/live.md")
         self.live = live
         self.home = self.live.home(path)
         self.origin = now.astimezone(_zone(self.live.timezone))
         self.study = self._placed(study)
-        self._read = self._seen = self._versions()
+        self._files, self._ends = WatchedFiles(files), _ends(self.study)
         for key, schedule in schedules({**study.inputs, **study.disturbances, **study.outputs}):
             if not (schedule.start or schedule.period):
                 warnings.warn(f"{key} has no date, so it begins anew at each start", stacklevel=2)
@@ -46,15 +50,23 @@ class LiveStudy:
         """Read the files that have changed, once they have stopped changing, and return them.
 
         Raises:
-            ValueError: They cannot be used, so the old schedules stay.
+            ValueError: They cannot be used, or they end earlier than before.
         """
-        before, self._seen = self._seen, self._versions()
-        if self._seen != before or self._seen == self._read:
+        if not (changed := self._files.settled_changes()):
             return []
-        changed = [path for path in self._seen if self._seen[path] != self._read[path]]
-        self._read = self._seen
-        with warnings.catch_warnings(action="ignore"):  # they were shown at the start
-            self.study = self._placed(parsed(self._content, self.path, []))
+        try:
+            with warnings.catch_warnings(action="ignore"):  # they were shown at the start
+                study = self._placed(parsed(self._content, self.path, []))
+            if self._files.changed_again():
+                return []
+            ends = zip(_ends(study), self._ends, strict=True)
+            shorter = [key for (key, end), (_, end_before) in ends if end < end_before]
+            self._files.require_whole(suspects=changed if shorter else ())
+        except ValueError as error:
+            raise ValueError(f"the old schedules stay: {error}") from None
+        self.study, self._ends = _continued(study, self.study), _ends(study)
+        if shorter:
+            raise ValueError(f"{shorter[0]} now ends earlier, so its old values stay after that")
         return changed
 
     def uncovered(self, now: float) -> list[str]:
@@ -76,15 +88,24 @@ class LiveStudy:
 
         return with_schedules(study, place)
 
-    def _versions(self) -> dict[Path, tuple[int, int] | None]:
-        def version(path: Path) -> tuple[int, int] | None:
-            try:
-                status = path.stat()
-            except OSError:
-                return None
-            return status.st_mtime_ns, status.st_size
 
-        return {path: version(path) for path in self._files}
+def _ends(study: Study) -> list[tuple[str, float]]:
+    return [(key, inf if s.period else s.times[-1]) for key, s in schedules(study)]
+
+
+def _continued(study: Study, before: Study) -> Study:
+    """Each schedule goes on with its old values, where those reach further."""
+    olds = defaultdict[str, list[Schedule]](list)  # the tiers of a soft limit share a key
+    for key, schedule in schedules(before):
+        olds[key].append(schedule)
+
+    def continued(new: Schedule, key: str) -> Schedule:
+        old = olds[key].pop(0)
+        first = len(old.times) if new.period else bisect_right(old.times, new.times[-1])
+        rows = {"times": new.times + old.times[first:], "values": new.values + old.values[first:]}
+        return Schedule(**new.model_dump() | rows)
+
+    return with_schedules(study, continued)
 
 
 def _zone(name: str | None) -> ZoneInfo:

@@ -10,7 +10,7 @@ CYCLES = st.tuples(
     st.builds(
         Seen,
         request=st.sampled_from([True] * 6 + [False, False, None]),
-        active=st.sampled_from([True] * 6 + [False, None]),
+        active=st.sampled_from([True] * 3 + [False] * 3 + [None]),
         missing=NAMES,
         doubted=st.sampled_from([frozenset()] * 3 + [frozenset("a")]),
         link_fault=st.sampled_from([""] * 12 + ["cut"]),
@@ -33,7 +33,8 @@ def test_it_is_engaged_exactly_while_the_rules_allow(rules, runs):
             *(s.missing | s.doubted for s in last)
         )
         if since is None:
-            since = k if readable[-2:] == [False, True] and not seen.missing else None
+            edge = readable[-2:] == [False, True]
+            since = k if edge and not seen.missing and not seen.active else None
         else:
             shed = seen.active is False and any(each.active for each in past[since + 1 : k])
             ignored = k - since > rules.failures and not any(s.active for s in past[since + 1 :])

@@ -5,6 +5,9 @@ import pytest
 from live_rig import FakeClock, WatchedPlc, oven_model, rig, study_text, written
 
 import dmpc_koopman as dk
+from dmpc_koopman.live import service
+from dmpc_koopman.live.adaptation.switching import switch
+from dmpc_koopman.live.connections.base import Reading
 from dmpc_koopman.live.connections.link import Command
 from dmpc_koopman.live.record import files
 from dmpc_koopman.live.record.replay import replay
@@ -52,7 +55,8 @@ def test_a_request_that_is_already_on_engages_nothing_and_a_stop_clears_active(t
     with rig(tmp_path) as live:
         live.plc.tags["active"] = True
         live.do("engage", 3)
-        assert live.plc.writes[:2] == [("active", 0), ("heartbeat", 1)] and not live.plc.moves()
+        assert live.plc.writes[:3] == [("active", 0), ("active", 0), ("heartbeat", 1)]
+        assert not live.plc.moves()
         live.engage()
     assert live.plc.writes[-1] == ("active", 0)
 
@@ -158,10 +162,30 @@ def test_an_input_in_manual_is_planned_around_even_beyond_its_limits(live):
     assert max(value for tag, value in live.do("mend", 3).plc.moves() if "Fan" in tag) <= 0.7
 
 
-def test_a_read_back_that_does_not_follow_raises_an_alarm(live):
-    assert "Heat does not follow" in live.do("stick Heat").do("set Temp.soft_min 50", 5).alarms
-    assert not live.do("mend", 3).alarms
-    assert "it reads 12," in live.do("stick Heat 12", 5).alarms
+def test_an_unreadable_remote_switch_trips_instead_of_leaving_a_move_for_good(live):
+    live.plc.bad.add("Fan.remote")
+    assert live.run(5).loop.state.engaged and "Fan.remote is missing" in live.alarms
+    assert_stays_off(live.run(), "no reading of Fan.remote")
+
+
+@pytest.mark.parametrize(("stamps_until", "stale"), [(25, False), (30, True)])
+def test_a_stamp_that_stops_with_a_settled_reading_is_not_stale(tmp_path, stamps_until, stale):
+    def stamped(tags):
+        readings, now = dict(zip(tags, live.plc.read(tags), strict=True)), round(live.clock.now)
+        readings["Temp"] = Reading(47 + 0.01 * 0.8 ** min(now, 25), stamp=min(now, stamps_until))
+        return list(readings.values())
+
+    with rig(tmp_path, mode="shadow") as live:
+        live.loop.link._read = stamped
+        assert live.run(45).alarms == "Temp is missing: it is stale" * stale
+
+
+@pytest.mark.parametrize(("valid", "warned"), [("", True), (", valid = [0, inf]", False)])
+def test_only_a_reading_without_any_bound_is_warned_of(tmp_path, valid, warned):
+    with rig(
+        tmp_path, study_text().replace('read = "Outside"', f'read = "Outside"{valid}')
+    ) as live:
+        assert any("any reading of Outside" in n.text for n in live.loop.journal.latest) == warned
 
 
 def test_operators_narrow_limits_within_the_study_and_bad_entries_are_refused(live):
@@ -296,3 +320,21 @@ def test_an_integer_tag_reaches_its_limit_and_keeps_to_its_rate(tmp_path):
         assert "holds no value" in live.run(5).alarms and live.loop.state.engaged
     with pytest.raises(ValueError, match=r"rate_limit 0\.06 forbids"):
         tenths(tmp_path, "max = 0.7, rate_limit = 0.06").__enter__()
+    with pytest.raises(ValueError, match=r"Fan\.write: .* does not reach the input's limit 4000"):
+        tenths(tmp_path, "max = 4000").__enter__()
+
+
+def test_the_page_and_the_engagement_go_on_through_a_switch_of_model(live, tmp_path):
+    oven_model(gain=1.1).save(tmp_path / "new.npz")
+    switch(live.loop.source, tmp_path / "new.npz")
+    for _ in range(5):
+        assert live.run().page["state"] == "engaged" and live.page["binding"]
+    assert any("the model is now" in text for _, text in live.page["events"])
+
+
+def test_a_fault_in_the_page_never_ends_control(live, monkeypatch):
+    monkeypatch.setattr(service, "snapshot", lambda *_: 1 / 0)
+    for _ in range(5):
+        next(live._cycles)
+        live.plc.scan()
+    assert live.plc.tags["active"] and "the page cannot be drawn" in live.alarms

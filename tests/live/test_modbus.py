@@ -6,6 +6,7 @@ import socket
 import struct
 from contextlib import suppress
 from dataclasses import replace
+from itertools import cycle
 from threading import Thread
 
 import pytest
@@ -13,9 +14,10 @@ from live_rig import WatchedPlc, rig, study_text, written
 
 import dmpc_koopman as dk
 from dmpc_koopman.live.check import check
-from dmpc_koopman.live.connections.modbus import Place, _blocks
+from dmpc_koopman.live.connections.modbus import Modbus, Place, _blocks
 from dmpc_koopman.live.service import study_now
 from dmpc_koopman.models.scaler import Scaler
+from dmpc_koopman.study.live_tables import Live
 
 # name: first register, format, scale. The floats have their low word first.
 MAP = {
@@ -41,6 +43,7 @@ class Device:
 
     def __init__(self, plc):
         self.plc, self.locked, self.server, self.links = plc, None, None, []
+        self.forgotten = []  # links that stay open, but get no answer
         with socket.create_server(("127.0.0.1", 0)) as probe:
             self.port = probe.getsockname()[1]
         self.scan, self.command, self.loop = plc.scan, plc.command, asyncio.new_event_loop()
@@ -72,7 +75,10 @@ class Device:
         with suppress(asyncio.IncompleteReadError, ConnectionError):
             while True:
                 number, _, length, unit = struct.unpack(">HHHB", await reader.readexactly(7))
-                reply = self.answer(await reader.readexactly(length - 1))
+                request = await reader.readexactly(length - 1)
+                if writer in self.forgotten:
+                    continue
+                reply = self.answer(request)
                 writer.write(struct.pack(">HHHB", number, 0, len(reply) + 1, unit) + reply)
 
     def listen(self, wanted):
@@ -86,14 +92,14 @@ class Device:
 
         asyncio.run_coroutine_threadsafe(switch(), self.loop).result()
 
-    def text(self):
+    def text(self, **options):
         def tag(match):
             start, form, scale = MAP[match[1]]
             kind = {"H": "uint16", "h": "int16", "f": "float32"}[form]
             return f'{{ address = "holding:{start}:{kind}", scale = {scale} }}'
 
         connection = f'connection = "modbus://127.0.0.1:{self.port}"\nword_order = "little"'
-        return re.sub(r'"@([\w.]+)"', tag, study_text(connection, "@"))
+        return re.sub(r'"@([\w.]+)"', tag, study_text(connection, "@", **options))
 
 
 @pytest.fixture
@@ -141,6 +147,8 @@ def test_a_closed_loop_through_a_half_failed_write_and_a_restart(tmp_path, devic
         )
         device.locked = None
         live.engage()
+        device.listen(False)
+        live.run()
         device.listen(True)
         assert "the link failed" in live.run(3).loop.state.reason and not live.plc.tags["active"]
         live.engage()
@@ -158,3 +166,65 @@ def test_a_check_finds_a_wrong_address_and_a_wrong_word_order(tmp_path, device):
     assert "word order" in faults["tags.Temp.read"] and "count from 0" in faults["tags.Heat.max"]
     with pytest.raises(ValueError, match=r"tags\.Heat\.max: it overlaps holding:20:float32"):
         check(study_now(written(tmp_path, device.text().replace("holding:22:", "holding:21:"))))
+
+
+def test_a_check_finds_a_tag_whose_type_ends_below_the_limit(tmp_path, device):
+    text = device.text().replace('6:uint16", scale = 0.25', '6:int16", scale = 0.001')
+    faults = {t.key: t.fault for t in check(study_now(written(tmp_path, text))) if t.fault}
+    assert list(faults) == ["tags.Heat.write"] and "-32.768 to 32.767" in faults["tags.Heat.write"]
+
+
+@pytest.mark.parametrize("how", ["closes", "forgets"])
+def test_a_device_that_drops_idle_connections_stays_in_control(tmp_path, device, how):
+    with rig(tmp_path, device.text(more="timeout = 0.5"), plc=device.plc, server=device) as live:
+        live.engage(3)
+        for _ in range(3):
+            device.forgotten += device.links
+            if how == "closes":
+                device.listen(True)
+            assert live.run().loop.row.sent and not live.alarms
+        assert live.plc.tags["active"]
+
+
+@pytest.mark.parametrize("code", [10, 11])
+def test_a_gateway_without_its_device_is_a_failed_link(tmp_path, device, code):
+    with rig(tmp_path, device.text(), plc=device.plc, server=device) as live:
+        live.engage(3)
+        asked = []
+        device.answer = lambda request: asked.append(request) or bytes([request[0] | 0x80, code])
+        assert "the gateway cannot reach the device" in live.run().loop.state.reason
+        assert len(asked) == 1 and not live.page["linked"]
+
+
+def test_a_busy_device_is_asked_again(tmp_path, device):
+    answer, busy = device.answer, cycle([True, False])
+    device.answer = lambda request: bytes([request[0] | 0x80, 6]) if next(busy) else answer(request)
+    with rig(tmp_path, device.text(), plc=device.plc, server=device) as live:
+        assert live.engage(2).plc.tags["active"] and not live.alarms
+
+
+@pytest.mark.parametrize(
+    ("tag", "offered", "sent", "refusal"),
+    [
+        ("holding:1:uint16", 6, [16, 6, 6], ""),
+        ("holding:1:uint16", 16, [16, 16], ""),
+        ("coil:1", 15, [5, 15, 15], ""),
+        ("coil:1", 5, [5, 5], ""),
+        ("holding:1:float32", 6, [16, 16], "name a tag of 16 bits"),
+    ],
+)
+def test_it_finds_the_write_function_that_a_device_offers(device, tag, offered, sent, refusal):
+    def answer(request):
+        requests.append(request)
+        return request[:5] if request[0] == offered else bytes([request[0] | 0x80, 1])
+
+    requests, device.answer = [], answer
+    url = f"modbus://127.0.0.1:{device.port}"
+    plant = Modbus(Live.model_validate({"connection": url, "active": tag, "tags": {}}))
+    plant.open()
+    faults = [plant.write({tag: 1}).get(tag, "") for _ in range(2)]
+    plant.close()
+    assert [request[0] for request in requests] == sent
+    assert all(refusal in fault if refusal else not fault for fault in faults)
+    one = {5: "0001ff00", 6: "00010001", 15: "000100010101", 16: "00010001020001"}
+    assert refusal or requests[-1][1:].hex() == one[offered]

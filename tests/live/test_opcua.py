@@ -1,5 +1,6 @@
 """Closed loops against OPC UA servers that the tests start on 127.0.0.1."""
 
+import asyncio
 import json
 import re
 import signal
@@ -42,9 +43,7 @@ def text(server, security='security = "none"', **options):
 
 def test_a_closed_loop_through_bad_quality_a_restart_and_a_stall(tmp_path, server):
     plc = server._plc
-    with rig(
-        tmp_path, text(server, more="page = false\ntimeout = 1"), plc=plc, server=server
-    ) as live:
+    with rig(tmp_path, text(server, more="timeout = 1"), plc=plc, server=server) as live:
         live.do("set heartbeat 0").engage(40)
         assert plc.tags["Heat"] == pytest.approx(52, abs=0.5)
         assert 0.1 <= plc.tags["Fan.write"] < 0.1 + 1e-4  # the nearest float32 is not enough
@@ -98,6 +97,78 @@ def test_a_check_names_each_wrong_tag_and_writes_nothing(tmp_path, server):
     assert found["heartbeat"][3:6] == ("uint16", "good", True)
     server.command("mend")
     assert server._plc.tags == before
+
+
+@pytest.mark.parametrize("stated", [True, False])
+def test_requests_keep_to_the_operation_limits(tmp_path, server, monkeypatch, stated):
+    def limited(service, items, limit):
+        def answer(request, *others, **options):
+            if len(getattr(request, items)) > limit:
+                refused.append(items)
+                raise ua.UaStatusCodeError(ua.StatusCodes.BadTooManyOperations)
+            return original(request, *others, **options)
+
+        original = getattr(services, service)
+        monkeypatch.setattr(services, service, answer)
+
+    def state(*limits):
+        for kind, limit in zip(("Read", "Write"), limits, strict=True):
+            name = f"Server_ServerCapabilities_OperationLimits_MaxNodesPer{kind}"
+            value = ua.DataValue(ua.Variant(limit, ua.VariantType.UInt32))
+            node = ua.NodeId(getattr(ua.ObjectIds, name))
+            server._run(server._server.write_attribute_value(node, value))
+
+    services, refused = server._server.iserver.attribute_service, []
+    state(*((3, 1) if stated else (0, 0)))
+    limited("read", "NodesToRead", 3)
+    limited("write", "NodesToWrite", 1)
+    with rig(tmp_path, text(server), plc=server._plc, server=server) as live:
+        assert len(live.engage(3).loop.row.sent) == 2 and not live.alarms
+    state(0, 0)
+    assert set(refused) == (set() if stated else {"NodesToRead", "NodesToWrite"})
+
+
+def test_tags_follow_their_namespace_when_the_server_numbers_it_anew(tmp_path, server):
+    """The tags stay at index 2, so whichever URI stands there is the unit that they belong to."""
+
+    def number(*uris):
+        server._run(array.write_value([*original[:2], *uris]))
+        server.command("cut")
+        server.command("mend")
+
+    array, plc = server._server.nodes.namespace_array, server._plc
+    original = server._server.read_attribute_value(array.nodeid).Value.Value[:]
+    number("urn:a;1", "urn:b")
+    by_uri = text(server).replace("ns=2;", "nsu=urn:a%3B1;")
+    assert not any(tag.fault for tag in check(study_now(written(tmp_path, by_uri))))
+    with rig(tmp_path, text(server), plc=plc, server=server) as live:
+        live.engage(2)
+        for others in (("urn:b", "urn:a;1"), ("urn:b",)):
+            number(*others)
+            before = [plc.tags[key] for key in ("heartbeat", "Heat.write")]
+            live.do("release", 2).do("engage", 2)
+            assert [plc.tags[key] for key in ("heartbeat", "Heat.write")] == before
+        assert "the server has no namespace urn:a;1" in live.alarms
+        number("urn:a;1", "urn:b")
+        live.engage()
+    number("urn:b", "urn:a;1")
+    with pytest.raises(ValueError, match=r"ns=2 was urn:a;1 .* and is now urn:b"):
+        check(study_now(written(tmp_path, text(server))))
+    number(*original[2:])
+
+
+def test_a_page_of_history_may_take_longer_than_the_timeout(tmp_path, server, monkeypatch):
+    async def read_history(request):
+        await asyncio.sleep(delays.pop() if delays else 0)
+        value = ua.DataValue(ua.Variant(1.0), SourceTimestamp=end)
+        return [ua.HistoryReadResult(HistoryData=ua.HistoryData([value]))]
+
+    end, delays = datetime.now(UTC), [2.5]
+    monkeypatch.setattr(server._server.iserver.history_manager, "read_history", read_history)
+    named = text(server, more="timeout = 1").replace("Outside = {", '"=1+2" = {')
+    source = study_now(written(tmp_path, named))
+    assert save_history(source, end - timedelta(hours=1), end, tmp_path / "log.csv")["=1+2"] == 1
+    assert ",'=1+2,1.0,Good" in (tmp_path / "log.csv").read_text()
 
 
 def test_history_is_saved_as_a_log(tmp_path, server):

@@ -1,10 +1,12 @@
 """The record, and what is made of it: replays, restarts, the drift alarm, refits and switches."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from live_rig import oven_model, rig, study_text
+from live_rig import WatchedPlc, oven_model, rig, study_text, written
+from support import ROOT
 from typer.testing import CliRunner
 
 import dmpc_koopman as dk
@@ -51,7 +53,7 @@ def test_the_record_is_a_log_that_the_true_model_fits(tmp_path):
 
 
 def test_the_record_stays_within_its_bound_and_each_segment_replays(tmp_path):
-    with rig(tmp_path, study_text(more="page = false\nrecord_megabytes = 0.15")) as live:
+    with rig(tmp_path, study_text(more="record_megabytes = 0.15")) as live:
         random, folder = np.random.default_rng(1), live.engage().loop.source.home / "record"
         for _ in range(8):
             operate(live, 50, random)
@@ -174,3 +176,29 @@ def test_a_new_estimator_catches_up_over_several_cycles_if_it_must(tmp_path, mon
         assert live.run(3).loop.running is old and live.run(5).loop.running is not old
         assert live.loop.state.engaged and not live.loop.totals.missed
         assert len(live.loop.running.recent) == live.loop.totals.cycles
+
+
+def test_the_record_is_strict_json_and_a_name_like_a_formula_stays_text(tmp_path):
+    text = study_text().replace("Outside = {", '"=1+2" = {')
+    with rig(
+        tmp_path,
+        text,
+        model=replace(oven_model(), inputs=["Heat", "Fan", "=1+2"]),
+        plc=(WatchedPlc(dk.load_study(written(tmp_path)))),
+    ) as live:
+        live.engage(10)
+    (segment,) = live.segments
+    lines = files.part(segment, "jsonl").read_text().splitlines()
+    assert [json.loads(line, parse_constant=pytest.fail) for line in lines]
+    assert '"min": "-Infinity"' in "".join(lines)
+    assert ",'=1+2," in files.part(segment, "csv").read_text()
+    assert dk.read_log(files.part(segment, "csv"), ["=1+2"], ["Temp"]).u[0, 0] == 20
+    again = replay(segment, live.loop.source.study)
+    assert (again.moves, again.first_different) == (12, None)
+
+
+def test_a_record_of_version_1_replays():
+    folder = ROOT / "tests/fixtures/v1-record"
+    (segment,) = files.segments(folder)
+    again = replay(segment, dk.load_study(folder / "study.toml"))
+    assert (again.moves, again.first_different) == (22, None)

@@ -26,7 +26,7 @@ from dmpc_koopman.live.service import running, study_now
         ('"python"', '"opc.tcp://me:secret@127.0.0.1"', "keep credentials out of it"),
         ('"python"', '"http://127.0.0.1"', "should be .opc.tcp"),
         ('heartbeat = "heartbeat"', "", "live.heartbeat: this key is missing"),
-        ("page = false", 'page = "127.0.0.1"', "add a port"),
+        ("[live]", '[live]\npage = "127.0.0.1"', "add a port"),
     ],
 )
 def test_a_mistake_in_the_table_is_named(tmp_path, old, new, message):
@@ -83,3 +83,45 @@ def test_any_study_can_be_rehearsed_and_its_own_plant_is_never_reached(tmp_path)
 
     rehearsal.run("control", 5, False, script)
     assert any(seen) and not (tmp_path / "study-live").exists()
+
+
+@pytest.fixture(scope="module")
+def rehearsal(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("rehearsal")
+    rehearsal = Rehearsal(written(folder), folder / "out", lambda *_: None)
+    yield rehearsal
+    rehearsal.server.close()
+
+
+@pytest.mark.parametrize(
+    ("lines", "why"),
+    [
+        ("break Heat", "break needs an output, and 'Heat' is none; choose from Temp"),
+        ("stick Temp", "stick needs an input"),
+        ("stick Heat 500", "Heat can only be from 0 to 80.1"),
+        ("set Heat.max", "it needs a number at its end, as in: set Heat.max 1"),
+        ("set Heat.max 1e300", "too large"),
+        ("set Heat 5", "type manual Heat"),
+        ("set Temp 5", "type freeze Temp first"),
+        ("set heartbeat inf", "a count up to 65535"),
+        ("release now", "takes nothing after it"),
+        ("set request 1, engage", "on already; type release, and then engage"),
+        ("cut, engage", "off the network"),
+    ],
+)
+def test_a_refused_command_says_why_and_changes_nothing(rehearsal, lines, why):
+    *earlier, last = ["mend", "release", *lines.split(", ")]
+    for line in earlier:
+        rehearsal.command(line, "control")
+    before = dict(rehearsal.plc.tags)
+    with pytest.raises(ValueError, match=why):
+        rehearsal.command(last, "control")
+    assert rehearsal.plc.tags == before
+
+
+def test_an_entry_beyond_the_study_and_a_mode_that_cannot_engage_say_so(tmp_path, rehearsal):
+    with pytest.raises(ValueError, match="the mode shadow never engages"):
+        rehearsal.command("engage", "shadow")
+    with rig(tmp_path) as live:
+        told = live.do("set Heat.max 500").page["events"][0][1]
+    assert told == "Entry: max of Heat is 500, but the study's 80.1 is tighter and stays"

@@ -1,4 +1,7 @@
-"""The plant's tags by their keys and in physical units. What a mode may not write, it cannot."""
+"""The plant's tags, by their keys and in physical units.
+
+Each mode gets a link that can write only that mode's tags.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -19,7 +22,6 @@ WRITES: dict[Mode, tuple[str, ...]] = {
 LATE = "it was late"
 _ABSURD = 1e20  # as from a wrong word order; some devices send 3.4e38 for a fault
 _ROUNDING = 1e-6  # of an integer tag's step: 7 · 0.1 is above 0.7 in floating point
-_SWITCHES = ("request", "active", "remote")
 
 
 class LinkError(Exception):
@@ -80,22 +82,16 @@ class Link:
         with suppress(Exception):
             self._close()
 
-    def misfit(self, key: str, mode: Mode) -> str:
-        """Why a tag that has been read cannot serve in this mode, with the remedy."""
-        reading = self.latest[key]
-        if not reading.type:
-            return reading.fault
-        if reading.type == "bool" and role(key) not in (*_SWITCHES, "heartbeat", "read"):
-            return "it is a Boolean; name a tag that holds a number"
-        if role(key) in WRITES[mode] and reading.writable is False:
-            return "it is read-only; allow this user to write it, or name another tag"
-        return ""
-
     def resolution(self, key: str, value: float) -> float:
         """The step between the values that a tag can hold, near this one."""
         tag, kind = self.tags[key], self._type(key)
         raw = abs(value - tag.offset) / abs(tag.scale)
         return abs(tag.scale) * (raw * float(np.finfo(kind).eps) if kind.kind == "f" else 1)
+
+    def span(self, key: str) -> tuple[float, float]:
+        """The lowest and the highest physical value that a tag's type can hold."""
+        low, high = sorted(map(self.tags[key].physical, _ends(self._type(key))))
+        return low, high
 
     def _type(self, key: str) -> Any:
         return np.dtype(self.latest[key].type or float)
@@ -130,7 +126,7 @@ class WritingLink(Link):
         if forbidden := commands.keys() - self._allowed:
             raise PermissionError(f"this mode does not write {', '.join(forbidden)}")
         raw = {key: self._raw(key, command) for key, command in commands.items()}
-        refused = {key: self._why_not(key) for key in raw if raw[key] is None}
+        refused = {key: self._why_not(key, commands[key]) for key in raw if raw[key] is None}
         values = {key: value for key, value in raw.items() if value is not None}
         for batch in [list(values)] if self._batches else [[key] for key in values]:
             if not in_time():
@@ -159,7 +155,7 @@ class WritingLink(Link):
         kind = self._type(key)
         if kind.kind == "f":
             return count % 2 ** (np.finfo(kind).nmant + 1)
-        return count % (2 if kind.kind == "b" else np.iinfo(kind).max + 1)
+        return count % (int(_ends(kind)[1]) + 1)
 
     def _raw(self, key: str, command: Command) -> float | None:
         """The nearest value of the tag's type that is within the limits."""
@@ -172,7 +168,7 @@ class WritingLink(Link):
                 nearest = kind.type(wanted)
             near = [float(nearest + k * np.spacing(nearest)) for k in (0, -1, 1, -2, 2)]
         else:
-            least, most = (0, 1) if kind.kind == "b" else (np.iinfo(kind).min, np.iinfo(kind).max)
+            least, most = _ends(kind)
             near = [v for v in (round(wanted) + k for k in (0, -1, 1)) if least <= v <= most]
         slack = 0 if kind.kind == "f" else _ROUNDING * abs(tag.scale)
         low, high = command.low - slack, command.high + slack
@@ -182,6 +178,16 @@ class WritingLink(Link):
         ]
         return next(iter(gentle or within), None)
 
-    def _why_not(self, key: str) -> str:
-        known = self.latest[key]
-        return "its type holds no value within the limits" if known.type else known.fault
+    def _why_not(self, key: str, command: Command) -> str:
+        known, (low, high) = self.latest[key], self.span(key)
+        if not known.type:
+            return known.fault
+        if not low <= command.value <= high:
+            return f"its type runs from {low:g} to {high:g}, which leaves out {command.value:g}"
+        return "its type holds no value within the limits"
+
+
+def _ends(kind: Any) -> tuple[float, float]:
+    if kind.kind == "f":
+        return -inf, inf
+    return (0, 1) if kind.kind == "b" else (np.iinfo(kind).min, np.iinfo(kind).max)

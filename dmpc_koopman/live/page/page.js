@@ -151,6 +151,7 @@ async function refresh() {
     if (state.signals) {
       draw(state);
       if (state.silent) announce("silent", "No cycles", "The controller has stalled. What is shown is old.");
+      else if (state.state === "engaged" && state.alarms.length) announce("troubled", "In control, with alarms", state.why);
       else announce(state.state, STATES[state.state], state.why);
     }
   } catch {

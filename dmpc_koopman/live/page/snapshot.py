@@ -24,12 +24,12 @@ _LIMITS = {"soft_min": "soft min", "soft_max": "soft max", "logged": "logged ran
 
 def snapshot(loop: Loop, speed: float) -> dict[str, Any]:
     assert loop.row is not None
-    study, state, controller = loop.source.study, loop.state, loop.running.controller
+    study, state, controller = loop.source.study, loop.state, loop.planner.controller
     date, step = loop.row.sample.date, study.control.sample_time
     ahead = np.unique(np.linspace(0, study.control.horizon, _MOST_POINTS).round().astype(int))
     predicted = _predictions(controller) if loop.row.planned else {}
     times, specs = loop.source.time(date) + step * ahead, controller.mpc.preview.specs
-    ratios = dict(zip(controller.model.outputs, loop.running.drift.ratios.tolist(), strict=True))
+    ratios = dict(zip(controller.model.outputs, loop.planner.drift.ratios.tolist(), strict=True))
     signals = [
         {
             "name": name,
@@ -46,6 +46,8 @@ def snapshot(loop: Loop, speed: float) -> dict[str, Any]:
     ]
     condition = "engaged" if state.engaged else "tripped" if state.tripped else "off"
     why = f"{state.reason[0].upper()}{state.reason[1:]}."
+    if state.engaged and loop.following.stuck:
+        why = " ".join(f"{name} does not follow its command." for name in loop.following.stuck)
     advice = "" if state.engaged or (state.armed and not state.tripped) else _next_step(state.armed)
     return {
         "title": study.title,

@@ -10,7 +10,6 @@ It is kept in segments, whose files share a name. Each can be replayed on its ow
 """
 
 import csv
-import io
 import json
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -23,11 +22,12 @@ from typing import Any, NamedTuple
 
 from pydantic_core import to_jsonable_python
 
+from dmpc_koopman._csv import csv_line, unguarded
 from dmpc_koopman.control.controller import Controller
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.live.signals.measurements import Sample
 
-VERSION = 1
+VERSION = 2  # version 1 had Infinity as a bare word, and names without a guard against formulas
 OUTCOMES = ("optimal", "relaxed", "unconverged", "fallback")  # the column holds their positions
 
 _SEGMENTS = 10  # that fill the limit
@@ -114,10 +114,9 @@ class Record:
             cells |= {f"{word}: {name}": values.get(name) for name in study.inputs}
         cells["controller: engaged"] = int(row.engaged)
         cells["controller: outcome"] = OUTCOMES.index(row.outcome) if row.outcome else None
-        text, new = io.StringIO(), segment not in self._counts
-        csv.writer(text, lineterminator="\n").writerows([list(cells), cells.values()][not new :])
+        text = ("" if segment in self._counts else csv_line(cells)) + csv_line(cells.values())
         counts = self._counts.get(segment, [0] * len(study.named))
-        self._append(part(segment, "csv" if min(counts) > 1 else "partial"), text.getvalue())
+        self._append(part(segment, "csv" if min(counts) > 1 else "partial"), text)
         read = list(cells.values())[1:]
         self._counts = {segment: [n + (v is not None) for n, v in zip(counts, read, strict=False)]}
         if min(counts) <= 1 < min(self._counts[segment]):  # it has become a log
@@ -173,7 +172,7 @@ def events(segment: Path) -> list[dict[str, Any]]:
     found = [json.loads(line) for line in lines]
     if found and found[0]["version"] > VERSION:
         raise ValueError(f"{segment} is from a later release; upgrade dmpc_koopman")
-    return found
+    return [e | {"changes": _with_numbers(e["changes"])} if "changes" in e else e for e in found]
 
 
 def rows(segment: Path, study: Problem, last: int | None = None) -> Iterator[Row]:
@@ -182,7 +181,7 @@ def rows(segment: Path, study: Problem, last: int | None = None) -> Iterator[Row
     if path is None:
         return
     with path.open(encoding="utf-8", newline="") as file:
-        header = next(csv.reader([file.readline()]), [])
+        header = list(map(unguarded, next(csv.reader([file.readline()]), [])))
         lines = (line for line in file if line.endswith("\n"))
         names, inputs = list(study.named), list(study.inputs)
         if [
@@ -203,7 +202,17 @@ def _known(names: Sequence[str], numbers: Iterator[float]) -> dict[str, float]:
 
 
 def _lines(events: Iterable[dict[str, Any]]) -> str:
-    return "".join(json.dumps(event, default=to_jsonable_python) + "\n" for event in events)
+    """In strict JSON, which has no number for an absent limit: that is the text "Infinity"."""
+    texts = (json.dumps(event, default=to_jsonable_python) for event in events)
+    return "".join(json.dumps(json.loads(text, parse_constant=str)) + "\n" for text in texts)
+
+
+def _with_numbers(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _with_numbers(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_with_numbers, value))
+    return float(value) if value in ("Infinity", "-Infinity", "NaN") else value
 
 
 def _delete(segment: Path) -> list[Path]:

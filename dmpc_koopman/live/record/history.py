@@ -1,10 +1,10 @@
 """An OPC UA server's history, saved as a log."""
 
-import csv
 from datetime import UTC, datetime
 from pathlib import Path
 
 from dmpc_koopman._common import replacing
+from dmpc_koopman._csv import csv_line
 from dmpc_koopman.live.connections import connection
 from dmpc_koopman.live.connections.link import Link
 from dmpc_koopman.live.service import read_all
@@ -41,8 +41,7 @@ def save_history(source: LiveStudy, start: datetime, end: datetime, path: Path) 
     finally:
         link.close()
     with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["time", "tag", "value", "quality"])
+        file.write(csv_line(["time", "tag", "value", "quality"]))
         for date, *cells in sorted(rows, key=lambda row: row[0]):
-            writer.writerow([date.astimezone(UTC).isoformat(timespec="microseconds"), *cells])
+            file.write(csv_line([date.astimezone(UTC).isoformat(timespec="microseconds"), *cells]))
     return counts

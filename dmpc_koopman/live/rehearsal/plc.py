@@ -75,28 +75,30 @@ class Plc:
         else:
             wanted = self._local_move(np.array([tags[name] for name in inputs])).tolist()
         for name, value in zip(inputs, wanted, strict=True):
-            if tags[f"{name}.remote"] and name not in self.stuck:
+            if not tags[f"{name}.remote"]:  # so that no old command acts when it comes back
+                tags[f"{name}.write"] = tags[name]
+            elif name not in self.stuck:
                 tags[name] = float(np.clip(value, *self.study.inputs[name].widest))
         self.simulation.advance(np.array([tags[name] for name in self.study.model_inputs]))
         self._scans += 1
         self._measure()
 
     def command(self, line: str) -> None:
-        """Do what is typed in a rehearsal."""
-        verb, _, name = line.strip().partition(" ")
+        """Do what is typed in a rehearsal, or raise a ``ValueError`` that says why not."""
+        verb, _, name = " ".join(line.split()).partition(" ")
+        if name and verb in ("engage", "release", "mend"):
+            raise ValueError(f"{verb} takes nothing after it")
         if verb in ("engage", "release"):
             self.tags["request"] = verb == "engage"
         elif verb in ("break", "freeze"):
-            (self.bad if verb == "break" else self.frozen).add(_known(name, self.study.outputs))
+            sensor = _known(name, self.study.outputs, f"{verb} needs an output")
+            (self.bad if verb == "break" else self.frozen).add(sensor)
         elif verb == "stick":
             self._stick(name)
         elif verb == "manual":
-            self.tags[f"{_known(name, self.study.inputs)}.remote"] = False
+            self.tags[f"{_known(name, self.study.inputs, 'manual needs an input')}.remote"] = False
         elif verb == "set":
-            tag, _, value = name.rpartition(" ")
-            self.tags[_known(tag or value, self.tags)] = type(self.tags[tag or value])(
-                _number(value)
-            )
+            self._set(name)
         elif verb == "mend":
             self.bad, self.frozen, self.stuck = set(), set(), set()
             self.tags |= {f"{name}.remote": True for name in self.study.inputs}
@@ -124,10 +126,29 @@ class Plc:
         name, _, value = words.rpartition(" ")
         if words in self.study.inputs or not name:
             name, value = words, ""
-        low, high = self.study.inputs[_known(name, self.study.inputs)].widest
+        spec = self.study.inputs[_known(name, self.study.inputs, "stick needs an input")]
         if value:
-            self.tags[name] = float(np.clip(_number(value), low, high))
+            (low, high), number = spec.widest, _number(value, f"stick {name} 1")
+            if not (low <= number <= high and np.isfinite(number)):
+                raise ValueError(f"{name} can only be from {low:g} to {high:g}")
+            self.tags[name] = number
         self.stuck.add(name)
+
+    def _set(self, words: str) -> None:
+        """A tag's name and its new value."""
+        tag, _, value = words.rpartition(" ")
+        if words in self.tags or not tag:
+            tag, value = words, ""
+        kind = type(self.tags[_known(tag, self.tags, "set needs a tag")])
+        number = _number(value, f"set {tag} 1")
+        if tag in self.study.inputs and self.tags[f"{tag}.remote"] and tag not in self.stuck:
+            raise ValueError(f"{tag} is in remote, so it would be moved back; type manual {tag}")
+        if tag in self.disturbances or (tag in self.study.outputs and tag not in self.frozen):
+            remedy = f"; type freeze {tag} first" if tag in self.study.outputs else ""
+            raise ValueError(f"{tag} comes from the simulation, which would overwrite it{remedy}")
+        if kind is not float and number not in range(2 if kind is bool else 2**16):
+            raise ValueError(f"{tag} takes {'0 or 1' if kind is bool else 'a count up to 65535'}")
+        self.tags[tag] = kind(number)
 
     def _measure(self) -> None:
         simulation = self.simulation
@@ -153,14 +174,18 @@ def _entries(study: Problem) -> Iterator[tuple[str, str, float]]:
                 yield name, key, value
 
 
-def _known(name: str, names: Mapping[str, Any]) -> str:
+def _known(name: str, names: Mapping[str, Any], need: str) -> str:
     if name not in names:
-        raise ValueError(f"{name!r} is not among those that it takes; {suggestion(name, names)}")
+        but = f", and {name!r} is none" if name else ""
+        raise ValueError(f"{need}{but}; {suggestion(name, names)}")
     return name
 
 
-def _number(text: str) -> float:
+def _number(text: str, example: str) -> float:
     try:
-        return float(text)
+        number = float(text)
     except ValueError:
-        raise ValueError("give a tag and then a number, as in: set u1.max 7") from None
+        raise ValueError(f"it needs a number at its end, as in: {example}") from None
+    if np.finfo(np.float32).max < abs(number) < np.inf:
+        raise ValueError(f"{number:g} is too large for a tag")
+    return number

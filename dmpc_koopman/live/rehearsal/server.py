@@ -23,7 +23,7 @@ class PlcServer:
         self._plc, self._types = plc, {name: type(value) for name, value in plc.tags.items()}
         self._nodes: dict[str, Any] = {}
         self._server: Any = Server()
-        self._listening = False
+        self.listening = False
         with socket.create_server(("127.0.0.1", 0)) as probe:
             self.url = f"opc.tcp://127.0.0.1:{probe.getsockname()[1]}"
         self._loop = asyncio.new_event_loop()
@@ -59,9 +59,9 @@ class PlcServer:
         await self._listen(True)
 
     async def _listen(self, wanted: bool) -> None:
-        if wanted != self._listening:
+        if wanted != self.listening:
             await (self._server.start() if wanted else self._server.stop())
-        self._listening = wanted
+        self.listening = wanted
 
     async def _exchange(self, action: Callable[[], None]) -> None:
         """Take what clients have written, act, and show what has changed."""

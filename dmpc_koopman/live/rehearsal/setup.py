@@ -1,5 +1,6 @@
 """A study's plant, its local control and a model, set up for a rehearsal."""
 
+import time
 from collections.abc import Callable
 from pathlib import Path
 from threading import Thread
@@ -11,7 +12,7 @@ from dmpc_koopman.identify.progress import Report
 from dmpc_koopman.live.clock import Clock, ticks
 from dmpc_koopman.live.connections.link import Mode
 from dmpc_koopman.live.extras import needing
-from dmpc_koopman.live.rehearsal.plc import Plc, live_table
+from dmpc_koopman.live.rehearsal.plc import WATCHDOG, Plc, live_table
 from dmpc_koopman.live.service import serve, study_now
 from dmpc_koopman.models.model import Model, load_model
 from dmpc_koopman.simulation.batch import BatchPlant
@@ -26,6 +27,7 @@ from dmpc_koopman.study.sources import study_logs, study_model
 from dmpc_koopman.study.tuning import tuned
 
 _TUNING_STEPS = 200
+_START = 10.0  # seconds that a controller may need before its first cycle
 
 
 class Rehearsal:
@@ -40,6 +42,7 @@ class Rehearsal:
         report("Tuning the local control", 0)
         self.plc = plc_of(study, model)
         self.server, self._path = PlcServer(self.plc), path
+        self._patience = _START
         own = (
             study.live.model_dump(include={"coast", "failures", "drift", "timezone"})
             if study.live
@@ -48,8 +51,32 @@ class Rehearsal:
         where = {"connection": self.server.url, "security": "none", "folder": home}
         self._live = own | where | live_table(study, PREFIX) | {"model": home / "model.npz"}
 
+    def command(self, line: str, mode: Mode) -> None:
+        """Do what is typed, or raise a ``ValueError`` that says why it would have no effect.
+
+        The controller reads the switch once a cycle, so it is kept off for that long.
+        """
+        tags = self.plc.tags
+        if line == "engage":
+            if mode != "control":
+                raise ValueError(f"the mode {mode} never engages; rehearse with --mode control")
+            if not self.server.listening:
+                raise ValueError("the PLC is off the network; type mend first")
+            if tags["request"]:
+                remedy = "" if tags["active"] else "; type release, and then engage"
+                raise ValueError(f"the switch is on already{remedy}")
+            self._await_a_cycle()
+        self.server.command(line)
+
+    def _await_a_cycle(self) -> None:
+        """Two more beats mean that one whole cycle has run. A controller may also never beat."""
+        first, deadline = self.plc.tags["heartbeat"], time.monotonic() + self._patience
+        while 0 <= self.plc.tags["heartbeat"] - first < 2 and time.monotonic() < deadline:
+            time.sleep(0.02)
+
     def run(self, mode: Mode, speed: float, page: str, stopped: Callable[[], bool]) -> None:
         clock = Clock(speed)
+        self._patience += WATCHDOG * self.plc.study.control.sample_time / speed
         source = study_now(self._path, clock, Live.model_validate(self._live | {"page": page}))
         self.plc.study = source.study
 

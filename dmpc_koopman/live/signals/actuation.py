@@ -1,46 +1,34 @@
-"""What a cycle writes, and whether the plant follows it."""
+"""What a cycle writes: the moves or the advice, ``active`` and the heartbeat."""
 
 from collections.abc import Callable, Mapping
-from math import inf, isfinite
+from math import inf
 
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.live.connections.base import Reading
 from dmpc_koopman.live.connections.link import LATE, Command, WritingLink
 from dmpc_koopman.study.live_tables import Live
 
-_TOLERANCE = 0.02  # of an input's range
-_PATIENCE = 3  # cycles in which a read-back may lag
-
 
 class Actuation:
-    """The writes of the modes "advise" and "control".
+    """The writes of the modes "advise" and "control". Each returns what went wrong, if anything.
 
     Attributes:
         sent: The moves that the plant took in the latest cycle, by input.
         refused: The tags that did not take their values, with the reasons.
         dropped: Whether some value came too late to be sent.
+        cleared: Whether the plant has taken a false ``active``, and no true one was sent since.
     """
 
     def __init__(self, link: WritingLink, live: Live, study: Problem) -> None:
         self._link, self._live, self._study = link, live, study
+        self.cleared, self._beats = False, 0
+        self.begin(lambda: True)
+
+    def begin(self, in_time: Callable[[], bool]) -> None:
+        """Start a cycle. Once it is late, it can only clear ``active``."""
         self.sent: dict[str, float] = {}
         self.refused: dict[str, str] = {}
-        self.dropped = False
-        self._lagging: dict[str, int] = {}
-        self._beats = 0
-
-    def begin(self, read: Mapping[str, float]) -> dict[str, str]:
-        """Compare the read-backs with the last moves, and return the alarms."""
-        gaps = {name: abs(read[name] - sent) for name, sent in self.sent.items() if name in read}
-        off = [name for name, gap in gaps.items() if gap > self._tolerance(name)]
-        self._lagging = {name: self._lagging.get(name, 0) + 1 for name in off}
-        alarms = {
-            name: f"{name} does not follow: it reads {read[name]:.4g}, not {self.sent[name]:.4g}"
-            for name in off
-            if self._lagging[name] >= _PATIENCE
-        }
-        self.sent, self.refused, self.dropped = {}, {}, False
-        return alarms
+        self.dropped, self._in_time = False, in_time
 
     def screened(self, readings: Mapping[str, Reading]) -> dict[str, Reading]:
         """With a fault on operators' limits that leave no value that an input's tag can hold."""
@@ -58,39 +46,36 @@ class Actuation:
                 }
         return screened
 
-    def move(self, commands: Mapping[str, Command], in_time: Callable[[], bool]) -> str:
-        """Returns what went wrong, if anything did."""
-        keys = {f"tags.{name}.write": name for name in commands}
-        taken, refused = self._write({key: commands[name] for key, name in keys.items()}, in_time)
-        self.sent = {keys[key]: value for key, value in taken.items()}
-        return next((f"{keys[key]} was not taken ({why})" for key, why in refused.items()), "")
+    def move(self, commands: Mapping[str, Command]) -> str:
+        keys = {name: f"tags.{name}.write" for name in commands}
+        taken, failure = self._write({keys[name]: commands[name] for name in keys}, self._in_time)
+        self.sent = {name: taken[key] for name, key in keys.items() if key in taken}
+        return failure
 
-    def advise(self, commands: Mapping[str, Command], in_time: Callable[[], bool]) -> None:
+    def advise(self, commands: Mapping[str, Command]) -> str:
         advice = {f"tags.{n}.advice": c for n, c in commands.items() if self._live.tags[n].advice}
-        self._write(advice, in_time)
+        return self._write(advice, self._in_time)[1]
 
-    def show(self, active: bool) -> str:
-        return self._set("active", active)
+    def set_active(self) -> str:
+        self.cleared = False
+        return self._write({"active": Command(True)}, self._in_time)[1]
+
+    def clear_active(self) -> str:
+        failure = self._write({"active": Command(False)}, lambda: True)[1]
+        self.cleared = not failure
+        return failure
 
     def beat(self) -> str:
-        self._beats += 1
-        return self._set("heartbeat", self._link.wrapped("heartbeat", self._beats))
-
-    def _set(self, key: str, value: float) -> str:
-        refused = self._write({key: Command(value)}, lambda: True)[1]
-        return f"{key} was not taken ({refused[key]})" if refused else ""
+        count = self._link.wrapped("heartbeat", self._beats + 1)
+        failure = self._write({"heartbeat": Command(count)}, self._in_time)[1]
+        self._beats += not failure
+        return failure
 
     def _write(
         self, commands: Mapping[str, Command], in_time: Callable[[], bool]
-    ) -> tuple[dict[str, float], dict[str, str]]:
+    ) -> tuple[dict[str, float], str]:
         taken, refused = self._link.write(commands, in_time)
         self.refused |= {key: why for key, why in refused.items() if why != LATE}
         self.dropped |= LATE in refused.values()
-        return taken, refused
-
-    def _tolerance(self, name: str) -> float:
-        """Never less than the two tags can resolve."""
-        value, (low, high) = self.sent[name], self._study.inputs[name].widest
-        usual = _TOLERANCE * (high - low if isfinite(high - low) else abs(value))
-        steps = sum(self._link.resolution(f"tags.{name}.{key}", value) for key in ("read", "write"))
-        return max(self._live.tags[name].tolerance or usual, steps)
+        names = {key: key.removeprefix("tags.").removesuffix(".write") for key in refused}
+        return taken, next((f"{names[k]} was not taken ({why})" for k, why in refused.items()), "")

@@ -69,8 +69,10 @@ class Sensor:
         if self._first_age is None:
             self._first_age = max(now - stamp, 0)
         if self._tags.stale is None:
-            # Many servers stamp only changes, so a time for `frozen` speaks for the stamp too.
-            return self.size is not None and self._tags.frozen is None and self._stamp.stopped
+            # Many servers stamp only changes. So a stamp that stopped together with its value is
+            # judged as the value is, and a time for `frozen` speaks for the stamp too.
+            alone = self._stamp.stopped and self._stamp.silence != self.value.silence
+            return alone and self.size is not None and self._tags.frozen is None
         age = self._stamp.silence * self._step + (0 if self._stamp.change else self._first_age)
         return age > self._tags.stale
 

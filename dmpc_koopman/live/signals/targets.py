@@ -50,6 +50,10 @@ class Targets:
                     updates[name] = changes
         return updates
 
+    def unpinned(self, name: str) -> Changes:
+        """What would be asked of an input if it could be moved."""
+        return self._wanted(name, self.entries[name], None)
+
     def news(self, before: Mapping[str, Mapping[str, float]]) -> Iterator[str]:
         """The entries that differ from ``before``, or at first from the study."""
         for name, spec in self._study.signals.items():
@@ -58,7 +62,7 @@ class Targets:
                 if not (
                     isinstance(old := known.get(key), float) and isclose(value, old, rel_tol=1e-6)
                 ):
-                    yield f"{key} of {name} is {value:g}"
+                    yield f"{key} of {name} is {value:g}{_overruled(spec, key, value)}"
 
     def _update(self, name: str, entered: Mapping[str, Reading], pin: float | None) -> Changes:
         """An entry that is refused leaves the one before it in force."""
@@ -124,3 +128,11 @@ class Targets:
         study = self._study
         translator = Translator(study.control.sample_time, study.currency)
         return translator.value("price_unit", "price", f"{value!r} {unit}", study.named[name].unit)
+
+
+def _overruled(spec: Signal, key: str, value: float) -> str:
+    own = spec.stated().get(key)
+    if key in _NARROW and isinstance(own, float) and not isclose(own, value, rel_tol=1e-6):
+        tighter = _NARROW[key](own, value) == own
+        return f", but the study's {own:g} is tighter and stays" if tighter else ""
+    return ""

@@ -1,0 +1,58 @@
+"""An input that does not follow its command."""
+
+import numpy as np
+import pytest
+from live_rig import rig, study_text
+
+from dmpc_koopman.live.record.replay import replay
+
+
+def shown(live, name):
+    return next(signal for signal in live.page["signals"] if signal["name"] == name)
+
+
+def test_the_plan_holds_a_stuck_input_and_makes_up_for_it_until_it_is_free(tmp_path):
+    """Temp = 20 + 0.5 Heat − 10 Fan. With Fan at 0.6, 45 °C takes 62 % of Heat instead of 52."""
+    with rig(tmp_path) as live:
+        live.engage(40).do("stick Fan 0.6", 2)
+        assert not live.alarms
+        assert "Fan does not follow: it reads 0.6," in live.run(30).alarms
+        assert live.page["alarms"] and live.page["why"] == "Fan does not follow its command."
+        assert shown(live, "Fan")["predicted"] == pytest.approx([0.6] * 16)
+        assert shown(live, "Heat")["predicted"][:10] == pytest.approx([62] * 10, abs=1)
+        assert live.plc.tags["Temp"] == pytest.approx(45, abs=0.1)
+
+        assert not live.do("mend", 2).alarms
+        assert (live.run(30).plc.tags["Fan"], live.plc.tags["active"]) == (pytest.approx(0.1), True)
+    assert replay(live.segments[0], live.loop.source.study).first_different is None
+
+
+def test_an_input_that_is_limited_on_one_side_can_still_go_the_other_way(tmp_path):
+    with rig(tmp_path) as live:
+        advance = live.plc.simulation.advance
+
+        def limited(u):
+            u[0] = live.plc.tags["Heat"] = min(u[0], 56)
+            advance(u)
+
+        live.engage(30).plc.simulation.advance = limited
+        assert "Heat does not follow" in live.do("set Temp.soft_min 55", 10).alarms
+        assert not live.do("set Temp.soft_min 45", 30).alarms
+        assert live.plc.tags["Heat"] == pytest.approx(52, abs=0.5)
+
+
+def test_a_stuck_input_is_commanded_within_its_limits_and_its_rate(tmp_path):
+    text = study_text().replace("max = 80.1,", "max = 80.1, rate_limit = 1,")
+    with rig(tmp_path, text) as live:
+        assert "Heat does not follow" in live.engage(30).do("stick Heat 30", 6).alarms
+        assert live.plc.tags["Heat.write"] == pytest.approx(31)
+        live.do("set Heat.max 20", 2).plc.moves()
+        assert max(value for tag, value in live.run(3).plc.moves() if "Heat" in tag) <= 20
+
+
+def test_a_command_that_comes_to_the_stuck_value_does_not_free_it(tmp_path):
+    with rig(tmp_path) as live:
+        live.engage(30).do("stick Heat 40", 6)
+        assert "Heat does not follow" in live.do("set Heat.max 40", 6).alarms
+        assert np.isclose(live.plc.tags["Heat.write"], 40)
+        assert not live.do("release", 2).alarms
