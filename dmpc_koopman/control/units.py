@@ -8,6 +8,8 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
+from dmpc_koopman.control import unit_names
+
 POWER_UNITS = {"W": 1e-3, "kW": 1.0, "MW": 1e3}  # known without pint, which is slow to load
 
 _QUANTITY = re.compile(
@@ -20,22 +22,6 @@ _HUNDREDTHS = {
     **dict.fromkeys(["c", "ct", "cent", "cents", "¢"], ""),
     **dict.fromkeys(["euro cent", "euro cents", "eurocent", "€ct", "ct€"], "EUR"),
     **dict.fromkeys(["p", "pence", "gbx"], "GBP"),
-}
-_FOR_PINT = {
-    **dict.fromkeys(["C", "℃", "ºC"], "degC"),  # in a log, C is no coulomb
-    **dict.fromkeys(["F", "ºF"], "degF"),
-    **dict.fromkeys(["kwh", "KWh", "KWH", "Kwh"], "kWh"),
-    **dict.fromkeys(["kw", "KW"], "kW"),
-    **dict.fromkeys(["MMBtu", "MMBTU"], "megaBtu"),
-    "Kh": "(K*h)",
-    "gpm": "(gal/min)",
-    "cfm": "(ft**3/min)",
-    "RH": "",  # as in %RH
-}
-_AMBIGUOUS = {
-    **dict.fromkeys(["ton", "tons", "mt"], "t, short_ton or refrigeration_ton"),
-    **dict.fromkeys(["MBtu", "MBTU"], "kBtu or MMBtu"),
-    **dict.fromkeys(["mwh", "mw"], "MWh or MW, or mWh or mW"),
 }
 
 
@@ -118,14 +104,22 @@ def differ(one: str, other: str) -> bool:
     """Whether these are two known units that mean different things."""
     if not one or not other or one == other:
         return False
+    first, second = map(unit_names.for_pint, (one, other))
     try:
-        _unit(one), _unit(other)
+        these, those = (
+            [_registry().Quantity(1.0, _parsed(x, x)) for x in unit_names.readings(spelt)]
+            for spelt in (first, second)
+        )
     except ValueError:
         return False
-    try:
-        return not isclose(level(1.0, one, other), 1.0)
-    except ValueError:  # most likely pint has misread one, unless it is a power against an energy
-        return bool(kilowatts(one)) != bool(kilowatts(other))
+    stated = unit_names.conditions(first), unit_names.conditions(second)
+    if all(stated) and stated[0] != stated[1]:
+        return True
+    # One may spell out what the other leaves open, as "t/h" does for "ton/h".
+    if sizes := [a.to(b.units).magnitude for a in these for b in those if a.is_compatible_with(b)]:
+        return not any(isclose(size, 1.0) for size in sizes)
+    # Most likely pint has misread one, unless it is a power against an energy.
+    return bool(kilowatts(one)) != bool(kilowatts(other))
 
 
 def money(unit: str, currency: str, signal: str, power: int, step: float | None) -> float:
@@ -139,6 +133,8 @@ def money(unit: str, currency: str, signal: str, power: int, step: float | None)
         raise ValueError(f'{unit!r} does not say what it pays for; write it as in "EUR/kWh"')
     amount = _difference(signal) ** power * (1.0 if step is None else step * _registry().second)
     ratio = amount * _difference(f"1/{bought}")
+    if why := unit_names.doubt(ratio.dimensionality, f"{unit} {signal}"):
+        raise ValueError(f"{unit} does not fit a signal in {signal}: {why}")
     if step and (ratio / _registry().second).dimensionless and not _is_rate(signal):
         raise ValueError(
             f"{unit} pays for an amount, so the signal has to be a rate, not {signal}; convert "
@@ -168,7 +164,7 @@ def is_price(unit: str) -> bool:
 
 def kilowatts(unit: str) -> float | None:
     """One of this unit in kW, or None if it is no power."""
-    if unit in POWER_UNITS or not re.search("W|J|BTU|Btu|hp|cal", unit):
+    if unit in POWER_UNITS or not re.search("(?i)w|j|btu|hp|cal|th|rt|tr|mbh", unit):
         return POWER_UNITS.get(unit)
     try:
         return float(level(1.0, unit, "kW"))
@@ -196,17 +192,19 @@ def _coin(name: str) -> tuple[str, float]:
 def _registry() -> Any:
     import pint
 
-    return pint.UnitRegistry()
+    registry: Any = pint.UnitRegistry()
+    for definition in unit_names.DEFINITIONS:
+        registry.define(definition)
+    return registry
 
 
 def _unit(text: str) -> Any:
+    return _parsed(unit_names.for_pint(text), text)
+
+
+def _parsed(spelt: str, text: str) -> Any:
     if not text:
         raise ValueError("a quantity with a unit needs the signal's own; give its unit")
-    words = re.split(r"([A-Za-z°º℃_]+)", re.sub(r"(?:deg(?:rees?)?|°)\s+([CF])\b", r"\1", text))
-    for word in _AMBIGUOUS.keys() & words:
-        raise ValueError(f"{word} has several meanings; write {_AMBIGUOUS[word]}")
-    spelt = "".join(_FOR_PINT.get(word, word) for word in words)
-    spelt = re.sub(r"(?<=[mt])([23])\b", r"**\1", spelt)  # m3, ft2
     try:
         return _registry().parse_units(spelt)
     except Exception:  # pint's parser raises errors of many kinds
@@ -215,13 +213,17 @@ def _unit(text: str) -> Any:
 
 def _difference(text: str) -> Any:
     """The unit of a change, which for °C is a kelvin."""
-    one = _registry().Quantity(1.0, _unit(text))
+    one = _registry().Quantity(
+        1.0, _parsed(unit_names.of_a_change(unit_names.for_pint(text)), text)
+    )
     return (one - _registry().Quantity(0.0, one.units)).units
 
 
 def _converted(quantity: Any, unit: Any, given: str, target: str) -> Any:
     if not quantity.is_compatible_with(unit):
-        raise ValueError(f"{given} cannot be converted to {target}")
+        left = (quantity.units / unit).dimensionality
+        why = unit_names.doubt(left, f"{given} {target}")
+        raise ValueError(f"{given} cannot be converted to {target}" + (why and f": {why}"))
     if _turns(quantity.units) != _turns(unit):  # pint would take 1 Hz for 1 rad/s
         raise ValueError(f"{given} and {target} may differ by 2π; give it in {target}")
     return quantity.to(unit).magnitude
