@@ -89,5 +89,5 @@ def _when(found: Any, seconds: float) -> str:
     from dmpc_koopman.data.log import later
     from dmpc_koopman.data.time.durations import readable
 
-    date = later(found.start, seconds)
+    date = later(found.start, seconds, found.put_back)
     return readable(seconds) if date is None else f"{date:%Y-%m-%d %H:%M:%S}".removesuffix(":00")

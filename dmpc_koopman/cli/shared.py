@@ -70,9 +70,10 @@ def reading() -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        remedy = str(error).rpartition(";")[2]
-        if key := re.search(rf"\b({'|'.join(ReadOptions.model_fields)})\b", remedy):
-            raise ValueError(f"{error} (on the command line: --read {key[0]}=...)") from error
+        remedy, options = str(error).rpartition(";")[2], "|".join(ReadOptions.model_fields)
+        # Most options are also plain words or column names, so the remedy has to ask for one.
+        if key := re.search(rf"\b(?:set|check|option|longer|with|as|in) ({options})\b", remedy):
+            raise ValueError(f"{error} (on the command line: --read {key[1]}=...)") from error
         raise
 
 

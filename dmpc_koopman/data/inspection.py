@@ -14,7 +14,7 @@ from dmpc_koopman.data.log import later
 from dmpc_koopman.data.options import read_options
 from dmpc_koopman.data.read import as_names, naming
 from dmpc_koopman.data.signals.grid import on_grid
-from dmpc_koopman.data.signals.recording import record
+from dmpc_koopman.data.signals.joining import record
 from dmpc_koopman.data.signals.signal import Signal
 
 _INPUT = re.compile(
@@ -52,6 +52,7 @@ class Inspection:
     duration: float | None
     start: datetime | None  # of the first sample, if the file has dates
     end: datetime | None
+    put_back: tuple[float, ...]  # when a clock without a time zone was put back by an hour
     gaps: list[tuple[float, float]]  # start and end
     inputs: list[str]
     disturbances: list[str]
@@ -102,7 +103,8 @@ def inspect_log(
         step=step,
         duration=step and step * (rows - 1),
         start=grid.start,
-        end=later(grid.start, grid.step * (rows - 1)),
+        end=later(grid.start, grid.step * (rows - 1), grid.put_back),
+        put_back=grid.put_back,
         gaps=grid.gaps,
         inputs=inputs,
         disturbances=disturbances,

@@ -16,14 +16,33 @@ class LogWarning(UserWarning):
     """Something in a log was dropped, guessed or set missing."""
 
 
-def later(start: datetime | None, seconds: float) -> datetime | None:
-    """The date after this much elapsed time, also across a change to or from daylight saving."""
+def later(
+    start: datetime | None, seconds: float, put_back: Sequence[float] = ()
+) -> datetime | None:
+    """The date after this much elapsed time, also across a change to or from daylight saving.
+
+    Args:
+        put_back: For a date without a zone, the elapsed times at which its clock lost an hour.
+    """
     if start is None:
         return None
     elapsed = timedelta(seconds=float(seconds))
     if start.tzinfo is None:
-        return start + elapsed
+        return (
+            start + elapsed - timedelta(hours=len(put_back) - len(still_ahead(put_back, seconds)))
+        )
     return (start.astimezone(UTC) + elapsed).astimezone(start.tzinfo)
+
+
+def still_ahead(put_back: Sequence[float], seconds: float) -> tuple[float, ...]:
+    """``put_back`` for the date that is this much later."""
+    return tuple(float(t - seconds) for t in put_back if t > seconds + 1e-6)
+
+
+def without_fault_codes(values: Array) -> Array:
+    """NaN for infinities and for the largest single and double, to two digits or more."""
+    size = np.abs(values)
+    return np.where((size >= 1.7e308) | ((size > 3.399e38) & (size < 3.404e38)), np.nan, values)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -61,6 +80,7 @@ class Log:
     units: Mapping[str, str] = field(default_factory=dict)
     name: str = ""
     start: datetime | None = None
+    _put_back: tuple[float, ...] = ()  # as for later(), so that a slice knows its start
 
     def __post_init__(self) -> None:
         if self.u is None and len(self.inputs):
@@ -76,7 +96,7 @@ class Log:
                 given = np.empty((len(self.y), 0))
             names, values = _columns(given, getattr(self, role), signals, self.units)
             object.__setattr__(self, role, names)
-            object.__setattr__(self, signals, frozen(np.where(np.isinf(values), np.nan, values)))
+            object.__setattr__(self, signals, frozen(without_fault_codes(values)))
 
         if not isinstance(self.start, datetime | None):
             raise ValueError(f"start must be a datetime or None, not {self.start!r}")
@@ -104,8 +124,12 @@ class Log:
         """A stretch of the log, such as ``log[:600]``."""
         if not isinstance(rows, slice) or rows.step not in (None, 1):
             raise TypeError("a log takes a plain slice such as log[:600]; see resample() for steps")
-        start = later(self.start, rows.indices(len(self))[0] * self.sample_time)
-        return replace(self, u=self.u[rows], y=self.y[rows], start=start)
+        skipped = rows.indices(len(self))[0] * self.sample_time
+        start, ahead = (
+            later(self.start, skipped, self._put_back),
+            still_ahead(self._put_back, skipped),
+        )
+        return replace(self, u=self.u[rows], y=self.y[rows], start=start, _put_back=ahead)
 
     def __repr__(self) -> str:
         return (

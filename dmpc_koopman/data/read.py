@@ -13,7 +13,8 @@ from dmpc_koopman.data.formats.source import Source, source_name
 from dmpc_koopman.data.log import Log, LogWarning, later
 from dmpc_koopman.data.options import read_options
 from dmpc_koopman.data.signals.grid import on_grid
-from dmpc_koopman.data.signals.recording import Recording, record
+from dmpc_koopman.data.signals.joining import record
+from dmpc_koopman.data.signals.recording import Recording
 
 
 class Series(NamedTuple):
@@ -38,7 +39,8 @@ def read_log(
     One ``LogWarning`` counts whatever was dropped, guessed or set missing.
 
     Args:
-        source: A file, a pandas frame, or several ``.mat`` files with one signal each.
+        source: A file or a pandas frame. If the signals are spread over several, a list of them,
+            a pattern such as ``"trends/*.csv"``, or a mapping from signal names to them.
         inputs: The columns of the manipulated inputs, or ``[]`` for a system without any.
         outputs: The columns of the outputs.
         disturbances: The columns of measured disturbances, which follow the inputs in
@@ -73,6 +75,7 @@ def read_log(
         units=units,
         name=name,
         start=grid.start,
+        _put_back=grid.put_back,
     )
 
 

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -18,44 +18,65 @@ from dmpc_koopman.data.formats.vendors import apply_conventions, modelica
 from dmpc_koopman.data.options import MAX_FILE_BYTES, ReadOptions
 from dmpc_koopman.data.table.columns import Table, check_bytes
 
-Source: TypeAlias = PathLike | pd.DataFrame | Sequence[PathLike] | Mapping[str, PathLike]
+Part: TypeAlias = PathLike | pd.DataFrame | pd.Series
+Source: TypeAlias = Part | Sequence[Part] | Mapping[str, Part]
 
 
 def source_name(source: Source) -> str:
     """The name of the (first) file."""
-    if isinstance(source, pd.DataFrame):
+    if isinstance(source, pd.DataFrame | pd.Series):
         return "data frame"
     if isinstance(source, str | os.PathLike):
         return Path(source).name
     if isinstance(source, Mapping | list | tuple) and len(source) > 0:
         return source_name(next(iter(source.values() if isinstance(source, Mapping) else source)))
-    raise ValueError(f"a log is a path, a pandas frame or several .mat files, not {source!r:.40}")
+    raise ValueError(f"a log is a path, a pandas frame or several of these, not {source!r:.40}")
 
 
-def open_table(source: Source, options: ReadOptions, wanted: Sequence[str]) -> Table:
-    table = _read(source, options, wanted)
+def parts(source: Source) -> list[tuple[str | None, Part]]:
+    """Each file or frame, with the name that its signal is to have."""
+    if isinstance(source, pd.DataFrame | pd.Series):
+        return [(None, source)]
+    if isinstance(source, Mapping):
+        return [(name, part) for name, given in source.items() for _, part in parts(given)]
+    if not isinstance(source, str | os.PathLike):
+        return [part for given in source for part in parts(given)]
+    path = Path(source).expanduser()
+    matches = [] if path.exists() else sorted(glob.glob(str(path)))  # noqa: PTH207
+    return [(None, Path(match)) for match in matches or [str(path)]]
+
+
+def is_matlab(part: Part) -> bool:
+    if not isinstance(part, Path):
+        return False
+    return _start(part).startswith(b"MATLAB") or part.suffix.lower() == ".mat"
+
+
+def open_table(
+    files: Sequence[tuple[str | None, Part]], options: ReadOptions, wanted: Sequence[str]
+) -> Table:
+    """The table in one of the ``parts``, or in several MATLAB files that share their rows."""
+    table = _read(files, options, wanted)
     if len(table) == 0:
         raise ValueError("there are no rows of data")
     apply_conventions(table, options)
     return table
 
 
-def _read(source: Source, options: ReadOptions, wanted: Sequence[str]) -> Table:
-    if isinstance(source, pd.DataFrame):
-        return read_frame(source, options)
-    files = _files(source)
-    starts = [_start(path) for _, path in files]
-    if all(
-        start.startswith(b"MATLAB") or path.suffix.lower() == ".mat"
-        for start, (_, path) in zip(starts, files, strict=True)
-    ):
+def _read(
+    files: Sequence[tuple[str | None, Any]], options: ReadOptions, wanted: Sequence[str]
+) -> Table:
+    path = files[0][1]
+    if isinstance(path, pd.Series):
+        return read_frame(path.to_frame("value" if path.name is None else path.name), options)
+    if isinstance(path, pd.DataFrame):
+        return read_frame(path, options)
+    if is_matlab(path):
         with _damaged("MATLAB"):
-            if len(files) == 1 and modelica.is_result(files[0][1]):
-                return modelica.read(files[0][1], wanted)
+            if len(files) == 1 and modelica.is_result(path):
+                return modelica.read(path, wanted)
             return read_matlab(files, options, wanted)
-    if len(files) > 1:
-        raise ValueError("only .mat files combine into one log; read other files one at a time")
-    path, start = files[0][1], starts[0]
+    start = _start(path)
     if start.startswith(b"PAR1"):
         with _damaged("Parquet"):
             return read_parquet(path, options)
@@ -65,17 +86,6 @@ def _read(source: Source, options: ReadOptions, wanted: Sequence[str]) -> Table:
     if start.startswith((b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"7z\xbc")):
         raise ValueError("the file is compressed; unpack it first")
     return read_text(path, options, wanted)
-
-
-def _files(source: Source) -> list[tuple[str | None, Path]]:
-    """Each file, with the name that its signal is to have."""
-    if isinstance(source, Mapping):
-        return [(name, Path(path)) for name, path in source.items()]
-    if not isinstance(source, str | os.PathLike):
-        return [file for path in source for file in _files(path)]
-    path = Path(source).expanduser()
-    matches = [] if path.exists() else sorted(glob.glob(str(path)))  # noqa: PTH207
-    return [(None, Path(match)) for match in matches or [str(path)]]
 
 
 def _start(path: Path) -> bytes:

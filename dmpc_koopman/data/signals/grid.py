@@ -7,7 +7,7 @@ from datetime import datetime
 import numpy as np
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.data.log import later
+from dmpc_koopman.data.log import later, still_ahead
 from dmpc_koopman.data.options import MAX_GRID_ROWS, MAX_VALUES, ReadOptions
 from dmpc_koopman.data.signals.recording import Recording
 from dmpc_koopman.data.signals.sampling import (
@@ -32,6 +32,7 @@ class Grid:
     values: dict[str, Array]
     gaps: list[tuple[float, float]]  # seconds from the start, of the samples before and after
     start: datetime | None
+    put_back: tuple[float, ...]  # seconds from the start at which its clock lost an hour
 
 
 def on_grid(recording: Recording, held: Collection[str], options: ReadOptions) -> Grid:
@@ -78,7 +79,8 @@ def on_grid(recording: Recording, held: Collection[str], options: ReadOptions) -
             "(inputs held, outputs interpolated)"
         )
     spans = [(start, end) for start, end in (gaps - times[0]).tolist()]
-    return Grid(step, values, spans, later(recording.origin, times[0]))
+    date = later(recording.origin, times[0], recording.put_back)
+    return Grid(step, values, spans, date, still_ahead(recording.put_back, times[0]))
 
 
 def _only_gaps(recording: Recording, times: Array, step: float, gaps: Array) -> bool:

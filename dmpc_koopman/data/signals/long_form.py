@@ -27,17 +27,10 @@ class LongForm:
 
 def long_form(table: Table, options: ReadOptions, wanted: Sequence[str]) -> LongForm | None:
     """The columns of a long-form table; None for a table with one signal a column."""
-
-    def column(given: str | None, pattern: str) -> str | None:
-        if given is not None:
-            return table.find(given)
-        names = (n for n in table.columns if re.fullmatch(pattern, re.sub(r"[\W_]", "", n.lower())))
-        return next((n for n in names if n not in table.conventions.keys), None)
-
     if options.tag_column is False:
         return None
-    tag = column(options.tag_column or table.conventions.tag, _TAG)
-    value = column(options.value_column, _VALUE + "|state" * bool(table.conventions.tag))
+    tag = _column(table, options.tag_column or table.conventions.tag, _TAG)
+    value = _column(table, options.value_column, _VALUE + "|state" * bool(table.conventions.tag))
     if value is None:
         return None
     if not (options.tag_column or options.value_column) and (
@@ -46,7 +39,20 @@ def long_form(table: Table, options: ReadOptions, wanted: Sequence[str]) -> Long
         return None
     if tag is None:
         raise ValueError("value_column needs the column of signal names too; set tag_column")
-    return LongForm(tag, value, column(options.quality_column, _QUALITY))
+    return LongForm(tag, value, _column(table, options.quality_column, _QUALITY))
+
+
+def trend_form(table: Table, options: ReadOptions) -> LongForm | None:
+    """The columns of one signal's own file, whose name stands in for the tag."""
+    value = _column(table, None, _VALUE)
+    return LongForm("", value, _column(table, options.quality_column, _QUALITY)) if value else None
+
+
+def _column(table: Table, given: str | None, pattern: str) -> str | None:
+    if given is not None:
+        return table.find(given)
+    names = (n for n in table.columns if re.fullmatch(pattern, re.sub(r"[\W_]", "", n.lower())))
+    return next((n for n in names if n not in table.conventions.keys), None)
 
 
 def good_rows(form: LongForm | None, numbers: Numbers) -> Mask:

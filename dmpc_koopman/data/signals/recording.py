@@ -1,7 +1,7 @@
 """A log as signals, each with the times at which it was written."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 from datetime import datetime
 
 import numpy as np
@@ -9,7 +9,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dmpc_koopman._common import Array, Indices
-from dmpc_koopman.data.formats.source import Source, open_table
 from dmpc_koopman.data.options import ReadOptions
 from dmpc_koopman.data.signals.channels import channels
 from dmpc_koopman.data.signals.keys import evident_keys, overlapping_keys
@@ -24,7 +23,7 @@ from dmpc_koopman.data.table.columns import (
     is_text,
     some,
 )
-from dmpc_koopman.data.table.names import find, rejoined
+from dmpc_koopman.data.table.names import rejoined
 from dmpc_koopman.data.table.numbers import Numbers
 from dmpc_koopman.data.time.column import read_seconds, time_columns
 
@@ -39,6 +38,7 @@ class Recording:
     time_columns: list[str] = field(default_factory=list)
     timed: bool = True
     origin: datetime | None = None  # the date at time zero
+    put_back: tuple[float, ...] = ()  # when its clock, which has no zone, lost an hour
     ignored: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     conventions: Conventions = field(default_factory=Conventions)
@@ -49,57 +49,59 @@ class Recording:
         return rejoined(names, self.spellings)
 
 
-def record(
-    source: Source, options: ReadOptions, wanted: Sequence[str], *, everything: bool = False
-) -> Recording:
-    """The wanted signals under the names given, and if asked every other numeric one."""
-    table = open_table(source, options, wanted)
-    numbers, form = Numbers(table, options), long_form(table, options, wanted)
-    recording = Recording(notes=table.notes, conventions=table.conventions)
-    named = [] if form else table.meant(wanted)
-    recording.time_columns = times = time_columns(table, options, named)
-    groups = evident_keys(table, form, options, times, named)
-    seconds = _seconds(recording, numbers, groups.of_row, form)
-    groups = overlapping_keys(table, groups, seconds)
-    rows = _in_order(seconds, groups.of_row, table, recording)
+class Sheet:
+    """A table whose times have been read, and whose signals can be listed before they are read.
 
-    found, kind = channels(table, form, groups, times), "tag" if form else "column"
-    recording.spellings = {*found}.union(*table.aliases.values())
-    wanted = recording.whole(wanted)
-    asked = {find(name, found, table.units, table.aliases, kind): name for name in wanted}
-    if len(asked) < len(wanted):
-        raise ValueError(f"{', '.join(wanted)} name one {kind} twice; give each signal one role")
-    scale, offset = (
-        {find(name, found, table.units, table.aliases, kind): x for name, x in given.items()}
-        for given in (options.scale, options.offset)
-    )
-    good, group_of = good_rows(form, numbers), groups.of_row[rows]
-    unchanged = np.array_equal(rows, np.arange(len(table)))
-    for name, (column, group) in found.items():
-        if name not in asked and (not everything or column in times):
-            continue
-        notes = len(table.notes)
-        if group is None:
-            cells = table.columns.pop(column)  # its text is freed as soon as it has been read
-            cells = cells if unchanged else cells.take(rows)
-            signal = read_signal(name, cells, seconds, rows, None, numbers)
-        else:
-            own = rows[group_of == group]
-            cells = table.columns[column].take(own)
-            signal = read_signal(name, cells, seconds, own, good[own], numbers)
-        if np.isnan(signal.values).all():
-            if name in asked:
+    Attributes:
+        channels: The signals that it offers, by name.
+        recording: Its times and notes, without the signals.
+        form: The columns of tags, values and quality flags, if it has them.
+    """
+
+    def __init__(self, table: Table, options: ReadOptions, wanted: Sequence[str]) -> None:
+        self.table = table
+        self._numbers, self.form = Numbers(table, options), long_form(table, options, wanted)
+        self.recording = recording = Recording(notes=table.notes, conventions=table.conventions)
+        named = [] if self.form else table.meant(wanted)
+        recording.time_columns = times = time_columns(table, options, named)
+        groups = evident_keys(table, self.form, options, times, named)
+        self._seconds = _seconds(recording, self._numbers, groups.of_row, self.form)
+        groups = overlapping_keys(table, groups, self._seconds)
+        self._rows = _in_order(self._seconds, groups.of_row, table, recording)
+        self._group_of = groups.of_row[self._rows]
+        self.channels = channels(table, self.form, groups, times)
+        self.kind = "tag" if self.form else "column"
+
+    def read(self, needed: Collection[str], *, everything: bool) -> dict[str, Signal]:
+        """These channels, and if asked every other numeric one."""
+        table, numbers, seconds, rows = self.table, self._numbers, self._seconds, self._rows
+        good, signals = good_rows(self.form, numbers), {}
+        unchanged = np.array_equal(rows, np.arange(len(table)))
+        for name, (column, group) in self.channels.items():
+            if name not in needed and (not everything or column in self.recording.time_columns):
+                continue
+            notes = len(table.notes)
+            if group is None:
+                cells = table.columns.pop(column)  # its text is freed as soon as it has been read
+                cells = cells if unchanged else cells.take(rows)
+                flagged = good[rows] if self.form and column == self.form.value else None
+                signal = read_signal(name, cells, seconds, rows, flagged, numbers)
+            else:
+                own = rows[self._group_of == group]
+                cells = table.columns[column].take(own)
+                signal = read_signal(name, cells, seconds, own, good[own], numbers)
+            if not np.isnan(signal.values).all():
+                signals[name] = signal
+            elif name in needed:
                 example = f", only the likes of {some(cells)[0]!r:.40}" if some(cells) else ""
-                raise ValueError(f"{kind} {name!r} has no valid number{example}; choose another")
-            recording.ignored.append(name)
-            del table.notes[notes:]
-            continue
-        if name in scale or name in offset:  # the file's unit no longer applies
-            values = signal.values * scale.get(name, 1) + offset.get(name, 0)
-            signal = replace(signal, values=values, unit="")
-        recording.signals[asked.get(name, name)] = signal
-        pa.default_memory_pool().release_unused()
-    return recording
+                raise ValueError(
+                    f"{self.kind} {name!r} has no valid number{example}; choose another"
+                )
+            else:
+                self.recording.ignored.append(name)
+                del table.notes[notes:]
+            pa.default_memory_pool().release_unused()
+        return signals
 
 
 def _seconds(
@@ -113,7 +115,8 @@ def _seconds(
     table.note_rows(corrupt, "corrupt, and so missing")
     if recording.time_columns:
         seconds = read_seconds(recording.time_columns, numbers, groups)
-        known, recording.origin = np.isfinite(seconds), table.origin
+        recording.origin, recording.put_back = table.origin, table.put_back
+        known = np.isfinite(seconds)
         unread = np.isnan(seconds) & ~empty  # an infinite time does not exist in the time zone
         table.note_rows(unread & ~corrupt, "without a readable time dropped")
         if form is None:

@@ -55,6 +55,8 @@ class Table:
     lines: NDArray[np.int64] | None = None  # where each row stands in a text file or sheet
     sample_time: float | None = None  # if the file states it
     origin: datetime | None = None  # the date at zero seconds, once the times have been read
+    put_back: tuple[float, ...] = ()  # the seconds at which a clock without a zone lost an hour
+    counted_from: float | None = None  # what a time column of numbers reads at zero seconds
     separator: str = ""
     marks: set[str] = field(default_factory=set)  # the decimal marks that its columns show
     notes: list[str] = field(default_factory=list)

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from dmpc_koopman._common import Array
+from dmpc_koopman.data.log import without_fault_codes
 from dmpc_koopman.data.options import ReadOptions
 from dmpc_koopman.data.table.columns import CORRUPT, Cells, Mask, Table, flags, is_text, some
 
@@ -19,6 +20,7 @@ _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is about one, or ov
 _WITH_UNIT = re.compile(r"[-+−]?[\d.,]*\d\s*([^\d\s.,:+-][^\d\s]{0,7})")
 _SWITCHES = {"true|on|yes|wahr": "1", "false|off|no|falsch": "0"}
 _SENTINELS = (-999, -999.9, -6999, -7999, -9999, -99999, -32768, 9999, 99999, 32767, 65535)
+_HUGE = 2**31 - 1  # from the largest 32-bit integer on, any outlier is likely to be a code
 _SPELLINGS = {
     r"^'|^[$€£] ?": "",
     "[−–]": "-",
@@ -39,11 +41,11 @@ class Numbers:
         self.marks = table.marks | {mark for sample in texts if (mark := evident_mark(sample))}
 
     def read(self, name: str, cells: Cells) -> Array:
-        """The values, with NaN for whatever is not a finite number."""
+        """The values, with NaN for whatever is not a finite number, and for the largest one."""
         if is_text(cells):
             cells = self._parse(name, cells)
         values = cells.to_numpy()
-        return np.where(np.isinf(values), np.nan, values)
+        return without_fault_codes(values)
 
     def samples(self, name: str, cells: Cells) -> Array:
         """The values without sentinels. Each filled cell that gives no value is counted."""
@@ -54,7 +56,7 @@ class Numbers:
                 values[values == code] = np.nan
         if sentinel := _likely_sentinel(values):
             self.table.notes.append(
-                f"{name}: {sentinel:g} lies far from the other values; "
+                f"{name}: {sentinel:.10g} lies far from the other values; "
                 "if it stands for no reading, list it in the option missing"
             )
         bad = np.isnan(values) & flags(cells.is_valid())
@@ -132,8 +134,9 @@ def evident_mark(sample: list[str]) -> str | None:
 def _likely_sentinel(values: Array) -> float | None:
     """A common code for "no reading", if it is an extreme and an outlier of the column."""
     for extreme in (np.fmin.reduce(values, initial=0), np.fmax.reduce(values, initial=0)):
-        if extreme in _SENTINELS:
-            others = values[np.isfinite(values) & ~np.isin(values, _SENTINELS)]
+        if extreme in _SENTINELS or abs(extreme) >= _HUGE:
+            codes = np.isin(values, _SENTINELS) | (np.abs(values) >= max(abs(extreme), _HUGE))
+            others = values[np.isfinite(values) & ~codes]
             if len(others) and 0 < np.ptp(others) < abs(others - extreme).min():
                 return float(extreme)
     return None

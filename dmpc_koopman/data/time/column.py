@@ -143,6 +143,7 @@ def _counted(
     if unit != "excel":
         if 5e8 < (first := known[0] * _SECONDS[unit]) < 4e9 and _SECONDS[unit] <= 1:
             table.origin = moment(first, named_zone(options.timezone) or UTC)
+        table.counted_from = float(first)
         return (values - known[0]) * _SECONDS[unit]
     # A serial is often saved with five decimals, which is 0.86 s.
     coarse = np.allclose(known, known.round(5), rtol=0, atol=1e-10)

@@ -33,16 +33,19 @@ def elapsed(
         rows = rows[::-1]
     given, shift = named_zone(options.timezone), offsets[rows]
     zone, stated = table.conventions.zone or given, np.isfinite(shift)
+    unfolded = np.empty(0)
     if zone and not stated.all():
         shift = np.where(stated, shift, _LocalTimes(seconds, groups, rows, table).offsets(zone))
     elif stated.mean() > 0.5:
         zone = zone or fixed_zone(shift[np.nanargmin(seconds[rows] - shift)])
     else:
         shift = _LocalTimes(seconds, groups, rows, table).evident_offsets()
+        unfolded = np.unique(shift[shift < 0])
     # Seconds since 1970 have too few digits left for fractions, so these are added last.
     whole = days[rows] - shift
     first = whole[np.isfinite(whole)].min() if np.isfinite(whole).any() else 0
     seconds[rows] = whole - first + clock[rows]
+    table.put_back = tuple(sorted(float(seconds[rows][shift == x].min()) for x in unfolded))
     table.origin = moment(first, given or zone)
     return seconds
 
