@@ -2,10 +2,12 @@
 
 import math
 import re
+import sys
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import typer
 
 import dmpc_koopman as dk
@@ -14,7 +16,8 @@ from dmpc_koopman.cli.known import known_tables
 from dmpc_koopman.identify.options import check_options
 
 _HORIZON = 60
-_SLOWEST = 4  # modes to print
+_MODES = 4  # to print
+_FAINT = 0.1  # of the largest mode's amplitude
 
 _Logs = Annotated[list[Path], typer.Argument(help="One or more logs of the same signals.")]
 ModelFile = Annotated[Path, typer.Argument(help="A model file (.npz).")]
@@ -60,6 +63,7 @@ def identify(
 
     Leave out --inputs for a system that has none.
     """
+    from dmpc_koopman.identify.evidence.cautions import cautions
     from dmpc_koopman.report.response_figure import check_picture_format, save_response_figures
     from dmpc_koopman.study.effects import Effects
     from dmpc_koopman.study.findings import without_model_warnings
@@ -76,7 +80,7 @@ def identify(
             dk.read_log(path, driving, shared.names(outputs), **shared.pairs(read)) for path in logs
         ]
     options = shared.pairs(option)
-    check_options(kind, options)
+    settings = check_options(kind, options)
     with without_model_warnings():
         model = dk.identify(
             train,
@@ -88,6 +92,8 @@ def identify(
             **options,
         )
     model.save(out)
+    for caution in cautions(model, settings):
+        print(f"Warning: {caution}.", file=sys.stderr)
     effects = Effects.of(model) if model.inputs else None
     plots = list(map(str, save_response_figures(effects, plot))) if effects and plot else []
     if json:
@@ -129,7 +135,7 @@ def _describe(model: Any, effects: Any, train: list[Any]) -> None:
     analysis = dk.analyse(model)
     facts = {name: getattr(analysis, name) for name in ("stable", "controllable", "observable")}
     print("It is", ", ".join(name if fact else f"not {name}" for name, fact in facts.items()) + ".")
-    print(f"Slowest time constants: {_slowest_modes(analysis)}.")
+    print(f"Main time constants: {_main_modes(analysis)}.")
     if effects and effects.runaways:
         steps, fit = _ahead(model, train)
         print("A free run of an integrating or unstable model drifts off, however good it is.")
@@ -145,12 +151,17 @@ def _describe(model: Any, effects: Any, train: list[Any]) -> None:
         print(f"Warning: {finding.text}.")
 
 
-def _slowest_modes(analysis: Any) -> str:
-    """A conjugate pair is named once, with its period."""
-    upper = analysis.eigenvalues.imag >= 0
-    modes = zip(analysis.time_constants[upper], analysis.frequencies[upper], strict=True)
+def _main_modes(analysis: Any) -> str:
+    """The largest, and any that never decay. A conjugate pair is named once, with its period."""
+    poles, sizes = analysis.eigenvalues, np.nan_to_num(analysis.amplitudes, nan=np.inf)
+    sizes = np.where(np.abs(poles) >= 1, np.inf, sizes)
+    least = _FAINT * sizes.max(initial=0, where=np.isfinite(sizes))
+    named = [i for i in np.argsort(-sizes) if poles[i].imag >= 0 and sizes[i] >= least]
+    named = sorted(named[:_MODES])
     texts = []
-    for seconds, hertz in list(modes)[:_SLOWEST]:
+    for seconds, hertz in zip(
+        analysis.time_constants[named], analysis.frequencies[named], strict=True
+    ):
         notes = ["growing"] * bool(seconds < 0) + ([f"period {1 / hertz:.4g} s"] if hertz else [])
         text = "infinite" if math.isinf(seconds) else f"{abs(seconds):.4g} s"
         texts.append(f"{text} ({', '.join(notes)})" if notes else text)

@@ -52,6 +52,7 @@ def identify(
     ``latent_size``. ``model.info`` records how the model was made, and ``step_responses`` shows
     how far each effect is known. What the logs cannot tell draws a ``ModelWarning``.
     """
+    from dmpc_koopman.identify.evidence.cautions import cautions
     from dmpc_koopman.identify.pipeline import identified  # SciPy is slow to import
 
     settings = check_options(kind, options)
@@ -60,9 +61,11 @@ def identify(
     facts = check_known(known, logs[0].inputs, logs[0].outputs)
     if not logs[0].inputs and kind == "pem":
         raise ValueError("pem needs inputs, and the logs have none; try auto")
-    graded = logs[0].inputs and settings.grade
-    if not (graded or kind in ("pem", "auto")) and any(f.shapes_dynamics for f in facts.values()):
-        raise ValueError(f"without grading, {kind} cannot be checked against what is known")
+    if any(fact.shapes_dynamics for fact in facts.values()):
+        if not logs[0].inputs:
+            raise ValueError("known: logs without inputs take only nonnegative; see also stable")
+        if not (settings.grade or kind in ("pem", "auto")):
+            raise ValueError(f"without grading, {kind} cannot be checked against what is known")
     if sample_time is None:
         sample_time = settings.fit_sample_time or max(log.sample_time for log in logs)
     sample_time = positive_number(sample_time, "sample_time")
@@ -77,6 +80,7 @@ def identify(
         model = identified(logs, kind, settings, facts, sample_time, seed, report, workers)
     if progress is True and "selection" in model.info:
         print(model.info["selection"], file=sys.stderr)
-    for finding in model.evidence.findings if model.evidence else ():
-        warnings.warn(finding.text, ModelWarning, stacklevel=2)
+    findings = model.evidence.findings if model.evidence else ()
+    for text in (*(finding.text for finding in findings), *cautions(model, settings)):
+        warnings.warn(text, ModelWarning, stacklevel=2)
     return model

@@ -19,7 +19,7 @@ from dmpc_koopman.identify.options import KoopmanOptions, Options
 from dmpc_koopman.identify.preparation.dataset import Dataset
 from dmpc_koopman.identify.preparation.dead_time import undelayed
 from dmpc_koopman.identify.progress import Report, part_of
-from dmpc_koopman.identify.scoring import window_error, window_length
+from dmpc_koopman.identify.scoring import window_error, window_length, windows
 from dmpc_koopman.identify.selection.auto import select, validated_network
 from dmpc_koopman.identify.window_encoder import with_window_encoder
 from dmpc_koopman.models.analysis import minimal
@@ -81,4 +81,5 @@ def _expected_error(model: Model, logs: Sequence[Log]) -> dict[str, Any]:
     if folds := [error for error in model.info.get("validation_errors", ()) if error]:
         overall = np.sqrt(np.mean((rmse / model.output_scaler.scale) ** 2))
         rmse = rmse * max(np.mean(folds) / (overall + 1e-300), 1)
+    steps = max((len(window) for window in windows(model, logs, steps)), default=steps)
     return plain({"seconds": steps * model.sample_time, "rmse": rmse})

@@ -116,6 +116,15 @@ class Analysis:
         """
         return self._known_spectrum().modes
 
+    @property
+    def amplitudes(self) -> Array:
+        """How much each mode matters, in standard deviations of the outputs.
+
+        It is the mode's size after a typical start, or after a typical step in the inputs. A
+        model can have slow modes that nothing excites, and their time constants mean nothing.
+        """
+        return self._known_spectrum().amplitudes
+
     def eigenfunctions(self, y: Values, past: Log | None = None) -> Complex:
         """The value φᵢ(y) of each Koopman eigenfunction, which each step multiplies by λᵢ.
 

@@ -54,9 +54,12 @@ class StepResponses:
     findings: Sequence[Finding]
 
     def __repr__(self) -> str:
+        def band(low: float, high: float) -> str:
+            return "" if np.isnan(low) else f" ({low:.4g} to {high:.4g})"
+
         lines = (
-            f"{u} → {y}: gain {self.gain.value[i, j]:.4g} ({self.gain.low[i, j]:.4g} to "
-            f"{self.gain.high[i, j]:.4g}), {self.grades[i][j]}"
+            f"{u} → {y}: gain {self.gain.value[i, j]:.4g}"
+            f"{band(self.gain.low[i, j], self.gain.high[i, j])}, {self.grades[i][j]}"
             for i, y in enumerate(self.outputs)
             for j, u in enumerate(self.inputs)
         )

@@ -5,6 +5,7 @@ eigenfunction φᵢ = wᵢ (z − z*), and the right eigenvector vᵢ with wᵢ 
 """
 
 import warnings
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -82,6 +83,15 @@ class Spectrum:
     @property
     def modes(self) -> Complex:
         return self._checked_expansion().modes
+
+    @property
+    def amplitudes(self) -> Array:
+        model, found, u = self._model, self._expansion, self._model.input_scaler
+        starts = initial_states(replace(model, window_encoder=None)) - found.equilibrium
+        from_starts = np.sqrt(np.mean(np.abs(starts @ found.weights.T) ** 2, axis=0))
+        B = model.step_jacobians(found.equilibrium, u.mean)[1] * u.scale
+        memory = 1 / np.maximum(np.abs(1 - self.eigenvalues), MARGIN)
+        return np.hypot(from_starts, np.linalg.norm(found.weights @ B, axis=1) * memory)
 
     def eigenfunctions(self, y: Values, past: Log | None) -> Complex:
         model = self._model

@@ -20,7 +20,7 @@ def test_identify_and_score_need_no_inputs(cli, swing):
     command = "identify", "swing.csv", "-y", "a,b"
     code, said, error = cli(*command)
     assert code == 0, error
-    assert "no inputs" in said and "Slowest time constants: 50 s (period 20 s)." in said
+    assert "no inputs" in said and "Main time constants: 50 s (period 20 s)." in said
     facts = json.loads(cli(*command, "--json")[1])
     assert (facts["pairs"], facts["frequencies"]) == ([], pytest.approx([0.05, 0.05], rel=1e-3))
     scores = json.loads(cli("score", "model.npz", "swing.csv", "--json")[1])

@@ -1,5 +1,7 @@
 """Koopman models of systems whose eigenvalues and eigenfunctions are known in closed form."""
 
+from dataclasses import replace
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from dmpc_koopman.identify.kinds.koopman.layers import to_array
 from dmpc_koopman.identify.kinds.koopman.modal import ModalKoopman
 from dmpc_koopman.identify.options import check_options
 from dmpc_koopman.identify.preparation.dataset import Dataset
+from dmpc_koopman.models.network import Network
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmpc_koopman.ModelWarning")
 
@@ -118,3 +121,38 @@ def test_the_closed_form_in_training_is_the_models_own_recursion(kind, stable):
     for run, past in zip(predicted, (log[:50], None), strict=True):
         expected = model.simulate(log.u[50:70], log.y[50], past)[judged]
         assert model.output_scaler.restore(run) == pytest.approx(expected, abs=1e-4)
+
+
+def test_three_states_are_enough_for_the_slow_manifold():
+    model = dk.identify(slow_manifold(40, 0, push=0), "koopman-linear", latent_size=3)
+    assert dk.analyse(model).rates == pytest.approx(RATES, rel=0.02)
+
+
+def test_a_growing_oscillation_without_inputs_is_found_or_warned_of():
+    state = np.exp((0.1 + 2j) * 0.1 * np.arange(200))
+    log = dk.Log(y=np.column_stack([state.real, state.imag]), sample_time=0.1)
+    assert dk.analyse(dk.identify(log, workers=1)).rates[0] == pytest.approx(0.1 + 2j)
+    with pytest.warns(dk.ModelWarning, match="pass stable = false"):
+        dk.identify(log, "n4sid")
+    with pytest.raises(ValueError, match="logs without inputs take only nonnegative"):
+        dk.identify(log, known={"y1": {"integrating": True}})
+
+
+def test_snapshot_pairs_draw_a_warning_and_promise_only_one_step():
+    pairs = [log[:2] for log in slow_manifold(60, 0, push=0)]
+    with pytest.warns(dk.ModelWarning, match="no log has more than 2 samples"):
+        model = dk.identify(pairs, "koopman-linear", steps=20)
+    assert model.info["expected_error"]["seconds"] == 2 * STEP
+
+
+def test_a_forgotten_input_draws_a_warning():
+    log = dk.Log(y=np.random.default_rng(0).normal(size=500), sample_time=1)
+    with pytest.warns(dk.ModelWarning, match="if the plant has inputs, name them"):
+        dk.identify(log, "n4sid")
+
+
+def test_a_mode_that_nothing_excites_has_no_amplitude():
+    """Only the second mode is driven, with a gain of 3."""
+    model = dk.build_model(np.diag([0.99, 0.5]), [[0], [1.5]], C=[[1, 1]], sample_time=1)
+    at_rest = replace(model, encoder=Network.affine(np.zeros((2, 1))))
+    assert dk.analyse(at_rest).amplitudes == pytest.approx([0, 3])

@@ -111,3 +111,12 @@ def test_the_linear_network_is_ahead_of_n4sid_on_the_measured_soft_robot(data):
         return np.abs([model.simulate(g.u, g.y[0], past) - g.y for g, past in parts]).mean()
 
     assert error("koopman-linear") < 0.9 * error("n4sid")
+
+
+def test_an_integrator_is_not_given_up_for_a_lag_that_is_ahead_by_chance():
+    random = np.random.default_rng(0)
+    u = np.repeat(random.uniform(-1, 1, 800), 15)[:800]
+    y = 0.1 * (np.cumsum(u) - u) + 0.01 * random.normal(size=800)
+    model = dk.identify(dk.Log(u=u, y=y, sample_time=1), workers=1)
+    assert min(rival["error_over_chosen"] for rival in model.info["candidates"]) < 1
+    assert (model.kind, dk.analyse(model).spectral_radius) == ("pem", pytest.approx(1))

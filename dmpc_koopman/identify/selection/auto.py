@@ -29,6 +29,9 @@ _RIVALS: Sequence[tuple[str, dict[str, Any]]] = (
     ("koopman-bilinear", {"decoder_size": 6}),
     ("koopman-nonlinear", {}),
 )
+# A horizon cannot tell an integrator from a slow lag, so one that pem has found is given up only
+# for a model whose error is lower by this factor.
+_KEEPS_INTEGRATOR = 1.15
 _MOST_ALTERNATIVES = 2
 _RACING = 0.6  # of the progress
 
@@ -48,7 +51,7 @@ def select(
     """
     if linear and any(facts.no_effect or facts.integrating for facts in known.values()):
         return _chosen(linear.model(), "no other kind can honour what is known")
-    candidates = [*_pem(linear, data), *_rivals(data, options, seed)]
+    candidates = [*_pem(linear, data), *_rivals(data, options, seed, stands_in=linear is None)]
     if _too_short(data):
         reason = "the logs are too short to validate anything more flexible"
         return _chosen(_untried(candidates, data, linear, known), reason)
@@ -56,9 +59,13 @@ def select(
     horizon, racing = options.window or HORIZON, part_of(report, 0, _RACING)
     candidates = [_within(candidate, data, known) for candidate in candidates]
     running, dropped = race(candidates, data, horizon, options.past, racing, workers)
+    settles = linear is None or all(output.settles for output in linear.outputs)
     while running:
         winner = simplest_near_best(running)
-        running.remove(winner)
+        if not settles:
+            near = (c for c in (*running, *dropped) if c.error_ratio(winner) < _KEEPS_INTEGRATOR)
+            winner = next((c for c in near if c.kind == "pem"), winner)
+        running, dropped = ([c for c in part if c is not winner] for part in (running, dropped))
         with suppress(ValueError):
             model = _finished(winner, data, part_of(report, _RACING, 1))
             others = [*running, *dropped]
@@ -109,11 +116,14 @@ def _whole_pem(linear: BoxJenkins, data: Dataset, report: Report) -> Model:
     return linear.model(data=data)
 
 
-def _rivals(data: Dataset, options: Options, seed: int) -> Iterator[Candidate]:
+def _rivals(data: Dataset, options: Options, seed: int, stands_in: bool) -> Iterator[Candidate]:
+    """If there is no pem to find out whether the plant is stable, a free N4SID ``stands_in``."""
     shared = {"stable": options.stable is not False, "past": options.past}
     shared |= {"window": options.window} if options.window else {}
     for kind, shape in _RIVALS:
         yield _candidate(kind, data, check_options(kind, shared | shape), seed)
+        if kind == "n4sid" and stands_in and options.stable is None:
+            yield _candidate(kind, data, check_options(kind, shared | {"stable": False}), seed)
 
 
 def _candidate(kind: str, data: Dataset, options: Options, seed: int) -> Candidate:
@@ -167,10 +177,11 @@ def _reason(winner: Candidate, others: Sequence[Candidate], horizon: int) -> str
     if winner.kind == "pem" or not baselines:
         return "no other candidate clearly beat it in validation"
     baseline = max(baselines, key=winner.error_ratio)
+    name = f"a stable {baseline.kind}" if baseline.kind == winner.kind else baseline.kind
     return (
         f"it is the simplest of {len(others) + 1} candidates that validates about as well as any, "
         f"and its error up to {horizon} steps ahead is "
-        f"{100 * (1 - winner.error_ratio(baseline)):.0f} % below that of {baseline.kind}"
+        f"{100 * (1 - winner.error_ratio(baseline)):.0f} % below that of {name}"
     )
 
 

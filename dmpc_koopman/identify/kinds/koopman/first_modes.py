@@ -44,7 +44,7 @@ def first_modes(data: Dataset, size: int, length: int, rng: Generator) -> Modes:
     If a few modes explain the logs up to their noise, they are the whole model. Otherwise the
     strongest take up to half of the states, and lags from slow to fast take the rest.
     """
-    found, complete = _hankel_modes(data, size // 2, length)
+    found, complete = _hankel_modes(data, size, length)
     if complete:
         return found
     found = found._replace(decay=np.maximum(found.decay, 1 / length))  # slower ones are guesses
@@ -57,14 +57,14 @@ def first_modes(data: Dataset, size: int, length: int, rng: Generator) -> Modes:
 
 
 def _hankel_modes(data: Dataset, most: int, length: int) -> tuple[Modes, bool]:
-    """Modes with at most this many states, and whether they clearly leave only noise."""
+    """The modes, and whether they clearly leave only noise. If not, they take half of ``most``."""
     responses, p = _free_responses(data, length), data.y.shape[1]
     _, sizes, directions = np.linalg.svd(responses, full_matrices=False)
     noise = max(_ABOVE_NOISE * np.median(sizes), _ROUNDING * sizes[0]) if len(sizes) else 0
     significant = int((sizes > noise).sum())
     complete = 0 < significant <= most and sizes[significant - 1] > _GAP * sizes[significant]
     if not complete:
-        most = min(most, len(data.starts()) // (_WINDOWS_PER_MODE * length))
+        most = min(most // 2, len(data.starts()) // (_WINDOWS_PER_MODE * length))
     observability = directions[: min(most, significant)].T
     A = np.linalg.lstsq(observability[:-p], observability[p:])[0]
     poles, vectors = np.linalg.eig(A)
