@@ -19,12 +19,6 @@ def data():
     return Path(os.environ["DMPC_KOOPMAN_DATA"])
 
 
-@pytest.fixture
-def no_page(monkeypatch):
-    """Drawing the figures takes most of a small study's time."""
-    monkeypatch.setattr("dmpc_koopman.runner.write_report", lambda *_: None)
-
-
 @pytest.fixture(autouse=True)
 def _usual_logging():
     """Commands set the level for their whole process."""

@@ -10,7 +10,7 @@ from support import ROOT
 import dmpc_koopman as dk
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Wpedantic", "-Werror"]
-SANITIZED = ["-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+SANITIZED = ["-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 OUTCOMES = ["optimal", "relaxed", "unconverged", "fallback"]
 
 

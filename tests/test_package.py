@@ -2,7 +2,6 @@
 
 import ast
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -118,8 +117,5 @@ def test_the_installed_wheel_runs_from_an_empty_folder(wheel, tmp_path):
     assert imported.startswith(str(site))
     run(site / "bin/dmpc-koopman", "new", "project")
     study = work / "project/study.toml"
-    text = study.read_text("utf-8").replace("horizon = 60", "horizon = 10")
-    text = re.sub(r"models.koopman = .*", 'models.koopman = { kind = "n4sid", order = 3 }', text)
-    study.write_text(re.sub(r"\nsteps = \d+", "\nsteps = 10\nplausible = 3", text), "utf-8")
     assert "per hour" in run(site / "bin/dmpc-koopman", "run", study, "--workers", "1")
     assert (work / "results/study/report.html").exists()

@@ -1,5 +1,6 @@
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import pandas as pd
@@ -10,23 +11,12 @@ from dmpc_koopman.cli import app
 
 FILES = {"csv": "lab/tariff.csv", "toml": "lab/study.toml"}
 
-QUICKER = {  # than the page's own settings, which take minutes
-    'auto = { kind = "auto" }': 'auto = { kind = "pem" }',
-    "decoder_size = 6,": "decoder_size = 6, latent_size = 6, members = 1,",
-    "--out lab/results": "--out lab/results --workers 1",
-    "steps = 120": "steps = 70\nplausible = 3",
-}
-
 
 def test_the_tutorial_ends_in_a_controller_that_preheats(data, tmp_path, monkeypatch):
-    for name, rows in (("run024.csv", 6000), ("run025.csv", 2000)):
-        lines = (data / "tclab" / name).read_text().splitlines()
-        (tmp_path / name).write_text("\n".join(lines[:rows]))
+    shutil.copytree(data / "tclab", tmp_path, dirs_exist_ok=True, copy_function=shutil.copyfile)
+    tmp_path.chmod(0o700)
     monkeypatch.chdir(tmp_path)
     page = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
-    for slow, quick in QUICKER.items():
-        assert slow in page
-        page = page.replace(slow, quick)
     for language, block in re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL):
         if language in FILES:
             Path(FILES[language]).write_text(block, encoding="utf-8")
@@ -35,7 +25,7 @@ def test_the_tutorial_ends_in_a_controller_that_preheats(data, tmp_path, monkeyp
             result = CliRunner().invoke(app, shlex.split(line)[1:], catch_exceptions=False)
             assert result.exit_code == 0
     run = pd.read_csv("lab/results/trajectories/plant/auto.csv", index_col="time")
-    assert 44.8 < run["T1"][300] < 46  # the limit of 45, and its back-off
+    assert abs(run["T1"][300] - 45) < 0.5
     assert run["T1"][600] > 55
     assert run["H1"][620] < 5
     assert Path("lab/results/report.html").exists()

@@ -61,7 +61,7 @@ def plants(pole):
 def test_a_load_and_a_sensor_bias_leave_no_offset(name, true, modelled):
     model = model_of(*plants(modelled)[name], dense=modelled != 1)
     controller = dk.Controller(model, tracking(model))
-    y = run(controller, model_of(*plants(true)[name]), 200, bias=0.3)
+    y = run(controller, model_of(*plants(true)[name]), 300, bias=0.3)
     np.testing.assert_allclose(y[-20:], 1, atol=1e-3)
     assert controller.estimator.model.disturbance.rates.sum() == 1 + (name == "two levels")
 
@@ -139,9 +139,8 @@ def test_a_weak_slow_mode_keeps_the_output_disturbance():
     np.testing.assert_equal(auto, output)
 
 
-@pytest.mark.parametrize(
-    ("pole", "b", "steps", "gain"), [(0.9, 0.1, 600, 0.7), (1, 0.02, 1500, 1.3)]
-)
+@pytest.mark.parametrize("gain", [0.7, 1.3])
+@pytest.mark.parametrize(("pole", "b", "steps"), [(0.9, 0.1, 600), (1, 0.02, 1500)])
 def test_long_dead_time_and_a_wrong_gain_leave_no_offset(pole, b, steps, gain):
     model, plant = (model_of([[pole]], [[b * k]], [[1]], delay=60) for k in (1, gain))
     controller = dk.Controller(model, tracking(model, horizon=90, move_cost=10))

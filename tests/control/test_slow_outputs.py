@@ -43,9 +43,9 @@ def run(controller, plant, steps, period, held, noise=0.0, fails=np.inf, resolut
     return np.array(x), np.array(u), skipped
 
 
-@pytest.mark.parametrize(
-    ("pole", "period", "held"), [(0.9, 5, False), (0.9, 30, True), (1, 5, True), (1, 30, False)]
-)
+@pytest.mark.parametrize("held", [False, True])
+@pytest.mark.parametrize("period", [5, 30])
+@pytest.mark.parametrize("pole", [0.9, 1.0])
 def test_control_is_offset_free_and_waiting_is_silent(pole, period, held, caplog):
     controller = dk.Controller(column(period, pole=pole), study())
     x, _, skipped = run(controller, column(period, 1.3, pole), 800, period, held)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from support import heater_study
 
 import dmpc_koopman as dk
 
@@ -43,3 +44,13 @@ def test_a_huge_outlier_is_kept_and_named(code):
 @pytest.mark.filterwarnings("error")
 def test_a_signal_that_is_huge_throughout_is_no_fault():
     assert dk.read_log(frame(41) * [1, 1e30], [], ["T"]).y.min() == pytest.approx(4e31)
+
+
+@pytest.mark.parametrize("code", [SINGLE, -DOUBLE])
+def test_a_controller_without_a_training_range_skips_the_largest_float(code):
+    model = dk.build_model(
+        [[0.8]], [[0.1]], C=[[1]], sample_time=1, inputs=["power"], outputs=["T"]
+    )
+    controller, blind = (dk.Controller(model, heater_study()) for _ in range(2))
+    assert controller.step([code]) == pytest.approx(blind.step([np.nan]))
+    assert controller.status.skipped == ("T",)

@@ -27,7 +27,7 @@ def settle(model, plant, state, steps=500, horizon=15):
     return state[:p]
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", range(3))
 def test_feedback_and_a_drifting_load_do_not_bias_the_default_model(seed):
     model = fit(*under_pi(0.9, 2, 0.2, load=0.05, setpoints=0.3, seed=seed), "auto")
     assert model.evidence.feedback == ("u1",)
@@ -86,7 +86,7 @@ def test_a_level_with_only_sensor_noise_is_an_integrator(samples):
     ]
 
 
-@pytest.mark.parametrize("kind", ["auto", "koopman-bilinear"])
+@pytest.mark.parametrize("kind", ["auto", "n4sid", "edmd", "koopman-bilinear"])
 def test_each_input_has_its_own_dead_time(kind):
     u = steps(2000, 2, 40)
     size = {"latent_size": 3, "window": 40} if kind == "koopman-bilinear" else {}
@@ -105,10 +105,8 @@ def test_si_units_and_a_slow_step_change_only_the_units():
     assert found.settling_time.value[0] == pytest.approx([900 * 24, 900 * 29], abs=1000)
 
 
-@pytest.mark.parametrize(
-    ("kind", "between"),
-    [("auto", "held"), ("n4sid", "missing"), ("n4sid", "joined"), ("edmd", "missing")],
-)
+@pytest.mark.parametrize("kind", ["auto", "n4sid", "edmd"])
+@pytest.mark.parametrize("between", ["missing", "held", "joined"])
 def test_an_analyser_has_its_own_rate(kind, between):
     u, gains = steps(1500, 2, 30), np.array([[1, 0.5], [0.5, -1]])
     y, read = noisy(lag(u @ gains.T, 0.9)), np.arange(2, 1500, 5)
@@ -144,7 +142,7 @@ def test_a_noise_free_gain_is_not_taken_for_an_analyser():
 
 
 def test_a_square_wave_does_not_add_its_period_to_the_dead_time():
-    for seed in range(2):
+    for seed in range(4):
         u = np.column_stack([np.arange(1500) // 20 % 2, steps(1500, 1, 30, seed)])
         model = fit(u, noisy(2 * lag(u[:, 0], 0.9, 3) - 0.5 * lag(u[:, 1], 0.8), seed=seed + 9))
         assert dk.step_responses(model).dead_time.value[0, 0] == pytest.approx(3, abs=0.3)
@@ -198,7 +196,7 @@ def test_two_analysers_need_never_read_at_once():
 
 @pytest.mark.parametrize("kind", ["pem", "koopman-bilinear"])
 def test_an_input_that_is_bumped_twice_in_a_long_log_gets_its_gain(kind):
-    u = steps(8000, 2, 50) * [1, 0]
+    u = steps(9000, 2, 50) * [1, 0]
     u[2220:2320, 1], u[7300:7400, 1] = 1, -1
     size = {"latent_size": 3, "window": 40} if kind == "koopman-bilinear" else {}
     model = fit(u, noisy(lag(u @ [1, -0.6], 0.9)), kind, **size)

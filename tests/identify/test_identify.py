@@ -59,7 +59,7 @@ def test_n4sid_agrees_with_sippy_on_one_log():
 
 
 def test_n4sid_joins_short_broken_logs_without_crossing_them():
-    logs = [with_gaps(step_test(seed, 50), inputs=[25], outputs=[7]) for seed in range(15)]
+    logs = [with_gaps(step_test(seed, 50), inputs=[25], outputs=[7]) for seed in range(30)]
     assert poles(identify(logs, "n4sid", order=2).A) == pytest.approx([0.7, 0.9], abs=0.005)
 
 
@@ -96,8 +96,7 @@ def test_surplus_states_are_removed():
 def test_nonlinear_koopman_beats_n4sid_on_a_curved_sensor():
     train, test = (step_test(seed, 800, sensor=lambda x: x + 0.6 * x**2) for seed in (0, 1))
     model = identify(train, "koopman-nonlinear", steps=500, **SMALL)
-    linear = identify(train, "n4sid", order=2)
-    assert score(model, test).mae.mean() < 0.5 * score(linear, test).mae.mean()
+    assert score(model, test).mae.mean() < 0.5 * score(identify(train, "n4sid"), test).mae.mean()
 
 
 def test_training_stops_early_on_noise():
@@ -134,7 +133,7 @@ def test_progress_rises_to_one_and_is_silent_off_a_terminal(capsys):
     seen = []
     identify(step_test(0), "koopman-linear", steps=60, progress=lambda _, f: seen.append(f))
     assert len(seen) > 2 and seen == sorted(seen) and seen[-1] == 1
-    identify(step_test(0), "n4sid", order=2)
+    identify(step_test(0), "n4sid")
     assert capsys.readouterr() == ("", "")
 
 

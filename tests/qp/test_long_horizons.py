@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import dmpc_koopman as dk
-from dmpc_koopman.qp.routes import choice
 from dmpc_koopman.qp.routes.prepared import PreparedQP
 from dmpc_koopman.qp.solvers import piqp
 
@@ -49,8 +48,8 @@ def plans(mpc):
     [
         (30, True, "daqp, condensed", {"daqp"}),
         (210, False, "daqp, condensed", {"daqp", "piqp"}),
-        (260, False, "piqp, sparse", {"piqp"}),
-        (210, True, "piqp, sparse", {"piqp"}),
+        (610, False, "piqp, sparse", {"piqp"}),
+        (310, True, "piqp, sparse", {"piqp"}),
     ],
 )
 def test_plans_are_those_of_the_plain_form(horizon, bilinear, route, solvers, monkeypatch):
@@ -59,7 +58,6 @@ def test_plans_are_those_of_the_plain_form(horizon, bilinear, route, solvers, mo
         expected = list(plans(controller(horizon, bilinear, "piqp", "sparse")))
     assert [outcome for outcome, _ in expected].count("relaxed") == 1
 
-    monkeypatch.setattr(choice, "_MOST_DENSE_INPUTS", (500, 400))  # keeps the horizons short
     answered, solve = set(), PreparedQP.solve
 
     def watched(self, qp):

@@ -33,7 +33,7 @@ def agree(case, build=dk.QPMPC):
     return stock, fast
 
 
-@settings(max_examples=15)
+@settings(max_examples=25)
 @given(CASES)
 def test_inputs_agree_with_stock_do_mpc(case):
     agree(case)

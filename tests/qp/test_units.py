@@ -65,7 +65,7 @@ def stated(problem, units, solver="daqp", stand_in=np.inf):
     return np.array(plans)
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(24))
 def test_a_plan_of_qpmpc_is_the_same_in_any_units(seed):
     solver, stand_in = ("daqp", "piqp")[seed % 4 == 3], (np.inf, 1e8)[seed % 2]
     expected = stated(seed, None)
@@ -113,7 +113,7 @@ def controlled(problem, units, bilinear):
     return np.array(plans)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(12))
 def test_a_plan_of_the_controller_is_the_same_in_any_units(seed):
     bilinear = seed % 3 == 2
     expected = controlled(seed, None, bilinear)

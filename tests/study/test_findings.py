@@ -68,7 +68,6 @@ def test_an_untested_input_is_named_once_everywhere_and_kept_in_the_model_file(t
     assert finding.cause == "untested"
 
 
-@pytest.mark.usefixtures("no_page")
 def test_models_from_files_get_this_studys_findings(tmp_path):
     write(tmp_path, STUDY.replace("max = 100", "max = 1000"))
     assert "but may move from 0 to 1000" in run(tmp_path)[1][1]

@@ -30,7 +30,7 @@ T = "=<b>T$_$</b>"
 STUDY = f"""
 title = "<script>alert(1)</script>"
 currency = "cent"
-data.step_tests = {{ plant = "room", duration = 1500 }}
+data.step_tests = {{ plant = "room", duration = 3000 }}
 control = {{ sample_time = 10, horizon = 12 }}
 inputs.power = {{ min = 0, max = 100, move_cost = 0.001, price = 0.01 }}
 disturbances.sun.forecast = {{ times = [0, 300], values = [0, 30] }}
@@ -124,7 +124,6 @@ def test_ctrl_c_ends_a_run_although_a_solver_swallows_it(tmp_path, monkeypatch):
     signal.signal(signal.SIGINT, before)
 
 
-@pytest.mark.usefixtures("no_page")
 def test_only_models_whose_data_or_settings_changed_are_trained_again(tmp_path):
     def reused(text):
         return [model["reused"] for model in run(tmp_path, text)["models"].values()]
@@ -149,7 +148,6 @@ def test_only_models_whose_data_or_settings_changed_are_trained_again(tmp_path):
 @pytest.mark.parametrize(
     ("kind", "rhs"), [("continuous", "(z - x) / lag"), ("discrete", "x + 10 * (z - x) / lag")]
 )
-@pytest.mark.usefixtures("no_page")
 def test_an_algebraic_plant_starts_as_told_and_runs_quietly(tmp_path, capsys, kind, rhs):
     equations = f"""z = model.set_variable("_z", "z", 2)
     model.set_alg("target", z[0] - (20 + 0.5 * u + 0.2 * sun))
@@ -157,7 +155,7 @@ def test_an_algebraic_plant_starts_as_told_and_runs_quietly(tmp_path, capsys, ki
     model.set_rhs("x", {rhs.replace("z", "z[0]")})
     x = z[1]"""
     plant = re.sub(r"model.set_rhs.*", equations, PLANT).replace("continuous", kind)
-    run(tmp_path, STUDY.replace("repeats = 2", "").replace('"first", "second"', '"first"'), plant)
+    run(tmp_path, STUDY.replace("repeats = 2", ""), plant)
     table = pd.read_csv(tmp_path / "out/trajectories/room/first.csv")
     assert table[f"'{T}"][0] == pytest.approx(30, abs=1e-3)
     assert table["power"].iloc[-1] == pytest.approx((40 - 25 - 0.2 * 30) / 0.5 + 6, abs=1)
@@ -179,13 +177,11 @@ def test_mistakes_are_found_before_the_logs_are_read(tmp_path, old, new, message
         run(tmp_path, text.replace(old, new), PLANT.replace(old, new))
 
 
-@pytest.mark.usefixtures("no_page")
 def test_an_upset_after_the_run_draws_a_warning(tmp_path):
     with pytest.warns(UserWarning, match=r"ends at step 30, before the start of upsets\[0\];"):
         run(tmp_path, STUDY.replace("steps = 90", "steps = 30").replace("repeats = 2", ""))
 
 
-@pytest.mark.usefixtures("no_page")
 def test_the_answer_tells_of_earnings_and_of_a_broken_hard_limit(tmp_path):
     text = STUDY.replace("max = 90", "max = 45, price = -1").replace("repeats = 2", "")
     text = text.replace('signal = "power", size = -6', f'signal = "{T}", size = 3')
