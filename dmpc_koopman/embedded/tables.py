@@ -17,7 +17,7 @@ from dmpc_koopman.embedded.statement import Statement
 
 # The tuning that the C code takes from the Python controller.
 _SHARED = {
-    screening: ("GATE", "PATIENCE", "ABSURD", "LEAP", "FROZEN"),
+    screening: ("GATE", "PATIENCE", "ABSURD", "LEAP", "FROZEN", "FAULT_CODE"),
     line_search: ("SHORTENING", "SHORTER_STEPS", "TRUSTED", "EASING", "SETTLED", "TOLERATED"),
     mpc: ("ITERATIONS", "FIRST_ITERATIONS"),
 }

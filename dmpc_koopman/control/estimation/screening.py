@@ -11,6 +11,7 @@ PATIENCE = 3  # readings beyond the gate, on one side, that make a jump real
 ABSURD = 10.0  # training ranges
 LEAP = 2.0  # training ranges that a measured disturbance or a slow output may move at once
 FROZEN = 1e-3  # of its error, within which a reading has not changed
+FAULT_CODE = 3.399e38  # devices send the largest float for a failed reading
 
 
 class Screen:
@@ -69,4 +70,4 @@ class Screen:
         return self(w, last, (LEAP * self.span / GATE) ** 2)[0]
 
     def _possible(self, y: Array) -> NDArray[np.bool_]:
-        return np.isfinite(y) & (y >= self.valid[0]) & (y <= self.valid[1])
+        return (np.abs(y) < FAULT_CODE) & (y >= self.valid[0]) & (y <= self.valid[1])

@@ -18,7 +18,7 @@ void mpc_estimator_reset(void) {
 }
 
 static int is_possible(const Sensor *sensor, double reading) {
-  return isfinite(reading) && reading >= sensor->lowest && reading <= sensor->highest;
+  return fabs(reading) < FAULT_CODE && reading >= sensor->lowest && reading <= sensor->highest;
 }
 
 int mpc_plausible(const Sensor *sensor, double reading, double expected) {
