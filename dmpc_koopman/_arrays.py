@@ -28,9 +28,17 @@ def as_vector(values: Values, names: Sequence[str], argument: str, units: Units 
     return vector
 
 
-def as_samples(values: Values, names: Sequence[str], argument: str, units: Units = None) -> Array:
+def as_samples(
+    values: Values,
+    names: Sequence[str],
+    argument: str,
+    units: Units = None,
+    *,
+    rename: bool = False,
+) -> Array:
     """A (samples, signals) array. A flat one is accepted for a single signal."""
-    samples = np.asarray(in_order(values, names, argument, units), dtype=float)
+    rename = rename or hasattr(values, "to_frame")  # a Series often has its name by accident
+    samples = np.asarray(in_order(columns_of(values), names, argument, units, rename=rename), float)
     if samples.ndim == 1 and len(names) == 1:
         samples = samples[:, None]
     if samples.ndim != 2 or samples.shape[1] != len(names):
@@ -56,14 +64,14 @@ def in_order(
     >>> in_order({"fan": 2, "heater": 50}, ["heater", "fan"], "u")
     array([50.,  2.])
     """
-    if (parts := labelled(values)) is None:
+    if (parts := labelled(values, names)) is None:
         if isinstance(values, list | tuple) and values and labelled(values[0]):
             return np.array([in_order(v, names, argument, units, rename=rename) for v in values])
         return np.asarray(values) if hasattr(values, "iloc") else values
     labels = [label for label, _ in parts]
     meant = [_signal(label, names, argument, units or {}) for label in labels]
     unnamed = rename or all(map(_PLACEHOLDER.fullmatch, names))
-    if unnamed and len(labels) == len(names) and not any(meant):
+    if unnamed and len(labels) == len(names) > 0 and not any(meant):
         warnings.warn(
             f"{argument} is labelled {', '.join(labels)}, and is read by position as "
             f"{', '.join(names)}; check the order, or use the same names",
@@ -82,7 +90,14 @@ def in_order(
     return _stacked([parts[meant.index(name)][1] for name in names], argument)
 
 
-def labelled(values: Any) -> list[tuple[str, Any]] | None:
+def columns_of(samples: Any) -> Any:
+    """pandas samples without their index, whose labels are those of rows and not of signals."""
+    if not hasattr(samples, "iloc"):
+        return samples
+    return (samples.to_frame() if samples.ndim == 1 else samples).reset_index(drop=True)
+
+
+def labelled(values: Any, names: Sequence[str] = ()) -> list[tuple[str, Any]] | None:
     """Each label with its value or column, or None if the values have only positions."""
     if isinstance(values, Mapping):
         return [(str(label), value) for label, value in values.items()]
@@ -91,9 +106,16 @@ def labelled(values: Any) -> list[tuple[str, Any]] | None:
     if hasattr(values, "_fields"):
         return list(zip(values._fields, values, strict=True))
     if hasattr(values, "iloc"):  # pandas, which is slow to import
-        if values.ndim == 2 and values.shape[1] == 1 and _are_names(values.index):
-            values = values.iloc[:, 0]  # a column vector
-        return [(str(k), v) for k, v in values.items()] if _are_names(values.keys()) else None
+        is_column = values.ndim == 2 and values.shape[1] == 1 and values.columns[0] not in names
+        if is_column and _are_names(values.index):
+            values = values.iloc[:, 0]
+        labels = values.keys()
+        if labels.nlevels > 1:
+            levels = map(labels.get_level_values, range(labels.nlevels))
+            labels = max(levels, key=lambda level: level.isin(names).sum())
+        if not _are_names(labels):
+            return None
+        return [(str(k), v) for k, (_, v) in zip(labels, values.items(), strict=True)]
     if hasattr(type(values), "schema") and hasattr(values, "columns"):  # Arrow or Polars
         return [(name, values[name]) for name in getattr(values, "column_names", values.columns)]
     return None

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from support import paper_study, random_model
+from support import heater_model, paper_study, random_model
 
 import dmpc_koopman as dk
 from dmpc_koopman._dompc import do_mpc
@@ -182,3 +182,27 @@ def test_the_labels_of_an_imported_system_count():
     system = control.ss(np.eye(2) / 2, B.values, C.values, 0, 1, inputs=["fan", "heater"])
     with pytest.raises(ValueError, match="give inputs in that order"):
         dk.from_system(system, **names)
+
+
+def test_the_labels_of_rows_are_not_taken_for_those_of_signals():
+    model, power = heater_model(), pd.Series([1.0, 2.0], ["Monday", "Tuesday"], name="power")
+    right = model.simulate([1, 2], [20])
+    np.testing.assert_array_equal(model.simulate(power, [20]), right)
+    np.testing.assert_array_equal(model.simulate(power.to_frame(), [20]), right)
+    assert model.encode(pd.DataFrame({"T": [21]}, ["now"])) == model.encode([21])
+    assert dk.Log(y=power, sample_time=1).y.shape == (2, 1)
+    with pytest.warns(UserWarning, match="labelled T, and is read by position as power"):
+        model.simulate(power.rename("T"), [20])
+
+
+def test_names_may_be_one_level_of_the_labels():
+    table = pd.concat({"mean": FRAME[INPUTS[::-1]]}, axis=1)
+    np.testing.assert_array_equal(MODEL.simulate(table, Y), MODEL.simulate(SAMPLES, Y))
+
+
+def test_a_pin_under_the_name_of_another_signal_is_refused():
+    controller = dk.Controller(MODEL, STUDY)
+    with pytest.raises(ValueError, match=r"its index \(heater\)"):
+        controller.pin("fan", pd.Series({"heater": 3}))
+    controller.pin("fan", pd.Series({"fan": 3}))
+    assert controller.step(Y, disturbances=[0.5])[1] == pytest.approx(3)

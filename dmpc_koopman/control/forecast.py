@@ -61,8 +61,6 @@ def _stamps(index: Any, step: float) -> dict[str, Any] | None:
         times = np.array([between(dates[0], date) for date in dates])
         start = dates[times.argmin()].isoformat()
         return {"form": Form.STAMPED, "times": times - times.min(), "start": start}
-    elif len(index) == 1:
-        return None
     raise ValueError(
         f"its index ({', '.join(map(str, index[:3]))}) holds neither dates, durations nor the "
         "seconds of successive steps; pass an array for one value a step from the next one on"

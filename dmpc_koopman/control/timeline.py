@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from dmpc_koopman.control import units
 from dmpc_koopman.control.clock import as_date, between, in_zone, zone_name
 from dmpc_koopman.control.forecast import Form
 from dmpc_koopman.control.schedule import Schedule, end_of
@@ -37,7 +38,7 @@ class Timeline:
 
     def seconds(self, given: Time | None, expected: float) -> float:
         """The time of the step that begins. The first date is taken to be ``expected``."""
-        if isinstance(given, date | np.datetime64):
+        if isinstance(given, date | np.datetime64 | str):
             moment = as_date(given)
             if self.origin is None or not self.dated:
                 self.origin, self.dated = later(moment, -expected), True
@@ -45,11 +46,9 @@ class Timeline:
             if (moment.tzinfo is None) != (self.origin.tzinfo is None):
                 raise ValueError("give time with a time zone at every step, or at none")
             return round(between(self.origin, moment), 6)
-        if isinstance(given, timedelta | np.timedelta64):
-            given = float(np.timedelta64(given) / np.timedelta64(1, "s"))
-        if given is not None and not np.isfinite(given):
+        now = expected if given is None else float(units.seconds(given))
+        if not np.isfinite(now):
             raise ValueError(f"time must be a finite number of seconds, or a date, not {given}")
-        now = expected if given is None else float(given)
         if not self.dated and self.latest is not None and now < self.latest - _SLACK:
             self.origin = None  # the clock was set back, as one for the time of day is at midnight
         return now

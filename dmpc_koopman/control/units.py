@@ -1,11 +1,12 @@
 """Quantities as people type them, such as "15 min" and "0.30 EUR/kWh", as plain numbers."""
 
 import re
-from datetime import time
+from datetime import time, timedelta
 from functools import cache
 from math import isclose
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import BeforeValidator
 
 from dmpc_koopman.control import unit_names
@@ -52,7 +53,11 @@ def is_time_of_day(value: Any) -> bool:
 
 
 def seconds(value: Any) -> Any:
-    """A typed duration, or a time of day such as "06:30", in seconds. The rest is passed on."""
+    """A duration, or a time of day such as "06:30", in seconds. The rest is passed on."""
+    if isinstance(value, timedelta | np.timedelta64):
+        return float(np.timedelta64(value) / np.timedelta64(1, "s"))
+    if isinstance(value, np.datetime64):  # it would pass for its number of ticks
+        raise ValueError(f"{value} is a date; give seconds")
     if isinstance(value, time):
         value = value.strftime("%H:%M:%S")
     if not is_typed(value):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dmpc_koopman._arrays import as_samples, in_order, labelled, time_stamps
+from dmpc_koopman._arrays import as_samples, columns_of, labelled, time_stamps
 from dmpc_koopman._common import Array, frozen, signal_list, whole_ratio
 
 
@@ -186,8 +186,8 @@ def _columns(
     """The signals' names, by default u1, u2, ..., and their samples in that order."""
     names = order = [names] if isinstance(names, str) else list(names)
     if not names:
-        labels = [label for label, _ in labelled(values) or ()]
+        labels = [label for label, _ in labelled(columns_of(values)) or ()]
         count = len(labels) or (np.shape(values)[1] if np.ndim(values) == 2 else 1)
         names = [f"{letter}{i + 1}" for i in range(count)]
         order = labels if labels and set(labels) != set(names) else names
-    return names, as_samples(in_order(values, order, letter, units, rename=True), names, letter)
+    return names, as_samples(values, order, letter, units, rename=True)

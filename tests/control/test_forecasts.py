@@ -190,3 +190,10 @@ def test_a_time_that_is_missing_is_refused(time):
 def test_a_schedule_is_not_read_at_the_ticks_of_a_date():
     with pytest.raises(ValueError, match="not at dates"):
         DATED["schedule"].at(HOURS.index)
+
+
+def test_the_times_of_a_schedule_are_not_taken_for_their_ticks():
+    dates = HOURS.index.to_numpy("datetime64[ns]")[:2]
+    assert dk.Schedule(times=dates - dates[0], values=[1, 2]).times == (0, HOUR)
+    with pytest.raises(ValueError, match="is a date"):
+        dk.Schedule(times=dates, values=[1, 2])

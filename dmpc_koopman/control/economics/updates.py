@@ -54,7 +54,7 @@ class Updates:
         given = {}
         for key, value in changes.items():
             with naming(name):
-                given[key] = self._plain(self.specs[name], key, value)
+                given[key] = self._plain(name, key, value)
         self._take(name, given, expected)
 
     def settle(self, time: Time | None, expected: float) -> float:
@@ -114,14 +114,15 @@ class Updates:
             if key not in allowed:
                 raise ValueError(f"{key} of {name} cannot be updated; {suggestion(key, allowed)}")
 
-    def _plain(self, spec: Any, key: str, value: Any) -> Any:
+    def _plain(self, name: str, key: str, value: Any) -> Any:
         """A JSON value, in which a forecast has its form."""
+        spec = self.specs[name]
         if key in SIDES:
             count = len(getattr(spec, key))
             listed = isinstance(value, list | tuple) and len(value) == count
             if not listed and count != 1:
                 raise ValueError(f"{key} has {count} tiers in the study; give one limit for each")
-            return [self._plain(spec, "limit", limit) for limit in (value if listed else [value])]
+            return [self._plain(name, "limit", limit) for limit in (value if listed else [value])]
         if isinstance(value, Schedule):
             return value.model_dump(mode="json") | {"form": forecast.Form.STATED}
         if value is None or isinstance(value, dict | str):
@@ -129,6 +130,8 @@ class Updates:
             if isinstance(value, dict):
                 return forecast.of_table(value, to_jsonable_python(plain))
             return plain
+        if hasattr(value, "iloc") and list(value.index[:2]) in ([name], [key]):
+            value = value.to_numpy()  # a single number, under its own name
         with naming(key):
             plain = forecast.of_values(value, self._step)
         if key == "pinned" and isinstance(plain, dict) and len(plain["values"]) == 1:
