@@ -9,10 +9,9 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from dmpc_koopman.control.clock import DAY, between
-from dmpc_koopman.control.schedule import Schedule
+from dmpc_koopman.control.schedule import Schedule, end_of, schedules, with_schedules
 from dmpc_koopman.live.extras import needing
 from dmpc_koopman.live.watched_files import WatchedFiles
-from dmpc_koopman.study.dates import end_of, schedules, with_schedules
 from dmpc_koopman.study.file import Study, parsed
 from dmpc_koopman.study.live_tables import Live
 

@@ -39,8 +39,8 @@ class Namespaces:
         for address in addresses:
             node, uri = self._ids[address], self._uri(address)
             if not uri or uri in uris:
-                index: Any = uris.index(uri) if uri else node.NamespaceIndex
-                ids[address] = ua.NodeId(node.Identifier, index)
+                present: Any = uris.index(uri) if uri else node.NamespaceIndex
+                ids[address] = ua.NodeId(node.Identifier, present)
         return ids
 
     def absence(self, address: str) -> str:
