@@ -1,7 +1,7 @@
 """A controller that is kept up to date, and that can change its model without a bump."""
 
 from collections import deque
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from math import ceil
 
 import numpy as np
@@ -14,6 +14,7 @@ from dmpc_koopman.control.signals import Input
 from dmpc_koopman.live.adaptation.drift import Drift
 from dmpc_koopman.live.connections.base import Reading
 from dmpc_koopman.live.connections.link import Command
+from dmpc_koopman.live.signals.following import Stuck
 from dmpc_koopman.live.signals.measurements import Sample
 from dmpc_koopman.live.signals.targets import Changes, Targets
 from dmpc_koopman.live.study import LiveStudy
@@ -99,7 +100,7 @@ class RunningController:
         return self.controller.estimator.model.measure(flat(self.controller.estimator.x0))
 
     def commands(
-        self, sample: Sample, planned: Mapping[str, float], stuck: Collection[str]
+        self, sample: Sample, planned: Mapping[str, float], stuck: Mapping[str, Stuck]
     ) -> dict[str, Command]:
         """The planned inputs with their limits, and after a switch faded in.
 
@@ -108,6 +109,8 @@ class RunningController:
         """
         share = len(self._fading) / _FADE
         old, commands = self._fading.popleft() if self._fading else planned, {}
+        latest = {**sample.before, **{name: state.command for name, state in stuck.items()}}
+        sample = sample._replace(before=latest)
         wishes = self._plan_without_holds(sample, stuck) if planned and stuck else {}
         for name, value in planned.items():
             value, spec = wishes.get(name, (value, self.controller.mpc.preview.specs[name]))
@@ -120,7 +123,7 @@ class RunningController:
         return commands
 
     def _plan_without_holds(
-        self, sample: Sample, stuck: Collection[str]
+        self, sample: Sample, stuck: Mapping[str, Stuck]
     ) -> dict[str, tuple[float, Input]]:
         """The move and the limits of each stuck input, from a second MPC in the same state."""
         controller, inputs = self.controller, self.controller.model.inputs
@@ -138,7 +141,10 @@ class RunningController:
         mpc.set_initial_guess()
         mpc.back_off(controller.estimator)
         moves = dict(zip(inputs, mpc.make_step(flat(mpc.x0)).ravel().tolist(), strict=True))
-        return {name: (moves[name], mpc.preview.specs[name]) for name in stuck}
+        return {
+            name: (min(max(moves[name], state.low), state.high), mpc.preview.specs[name])
+            for name, state in stuck.items()
+        }
 
     def _observe(self, sample: Sample) -> None:
         y, u, w = sample.arguments(self.controller)

@@ -20,12 +20,13 @@ from dmpc_koopman.live.record.totals import Totals
 from dmpc_koopman.live.signals.actuation import Actuation
 from dmpc_koopman.live.signals.following import Following
 from dmpc_koopman.live.signals.measurements import Measurements, Sample
+from dmpc_koopman.live.signals.switches import Switches
 from dmpc_koopman.live.study import LiveStudy
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.qp.solution import Status
 
 _COAST = 5  # steps, unless the study says
-_NO_BEAT = "active does not read false, so the heartbeat stops until the PLC has the plant back"
+_LONGEST_WATCHDOG = 5  # cycles; the manual asks for three to four
 
 
 class Loop:
@@ -64,11 +65,9 @@ class Loop:
         sample, faults = self._measurements.take(tick.date, readings)
         self._catch_up(tick, sample)
         self.journal.date = tick.date
-        remotes = self._remotes(readings)
-        local = [name for name, remote in remotes.items() if not remote]
-        faults |= {f"{n}.remote": "it cannot be read" for n in local if remotes[n] is None}
-        self._follow_inputs(sample, local)
-        self._follow_targets(readings, sample, [*local, *self.following.stuck])
+        switches = Switches.of(readings, self.source.study.inputs)
+        sample = self._as_applied(sample, switches)
+        self._follow_targets(readings, sample, [*switches.held, *self.following.stuck])
         self.planner, planning = self.running, perf_counter()
         planned = self.running.step(sample, plans=not link_fault)
         commands = self.running.commands(sample, planned, self.following.stuck)
@@ -76,18 +75,17 @@ class Loop:
 
         status = self.running.controller.status if planned else None
         doubted = frozenset(status.skipped if status else ()) & sample.read.keys()
-        request, active = (_switch(readings.get(key)) for key in ("request", "active"))
-        seen = Seen(request, active, frozenset(faults), doubted, link_fault)
         controls = self.mode == "control"
+        faults |= switches.faults if controls else {}
+        seen = Seen(switches.request, switches.active, frozenset(faults), doubted, link_fault)
         self.state = self.state.before_move(seen) if controls else self.state.counting(seen)
-        commands = {name: command for name, command in commands.items() if name not in local}
         fallback = status.detail if status and status.outcome == "fallback" else ""
-        link_fault = link_fault or self._write(tick, seen, commands, fallback)
+        link_fault = link_fault or self._write(tick, switches, commands, fallback)
 
         sent = self._actuation.sent if self._actuation and not link_fault else {}
         self._measurements.held |= sent
         self.row = Row(sample, planned, sent, self.state.engaged, status.outcome if status else "")
-        self._report(before, link_fault, faults)
+        self._report(before, link_fault, faults, switches)
         self._record.add(self.row, self.journal.take())
         self.totals.add(self.row, self.running.controller, self.source.time(tick.date))
         self._keep_house(tick)
@@ -133,19 +131,14 @@ class Loop:
             self.state = self.state.after_move("there was no time for it")
         self.totals.missed += tick.missed
 
-    def _remotes(self, readings: Mapping[str, Reading]) -> dict[str, bool | None]:
-        keys = {name: f"tags.{name}.remote" for name in self.source.study.inputs}
-        return {name: _switch(readings[key]) for name, key in keys.items() if key in readings}
-
-    def _follow_inputs(self, sample: Sample, local: list[str]) -> None:
+    def _as_applied(self, sample: Sample, switches: Switches) -> Sample:
         """Only an input that the plant takes from the controller has a command to follow."""
-        if self.row and self.state.engaged:
-            self.following.compare(self.row.sent if self.state.confirmed else {}, sample.read)
-        for name in local if self.state.engaged else self.source.study.inputs:
+        in_charge = self.state.engaged and switches.request and switches.active is not False
+        if self.row and in_charge:
+            self.following.compare(self.row.sent, sample.read)
+        for name in switches.held if in_charge else self.source.study.inputs:
             self.following.forget(name)
-        if sample.read:
-            texts = {name: f"{name} is not in remote, so it is left as it is" for name in local}
-            self.journal.stand("local", texts)
+        return sample._replace(before={**sample.before, **self.following.obeyed})
 
     def _follow_targets(
         self, readings: Mapping[str, Reading], sample: Sample, held: list[str]
@@ -165,21 +158,23 @@ class Loop:
                 "entry", {n: f"{n}: {why}" for n, why in self.running.targets.refusals.items()}
             )
 
-    def _write(self, tick: Tick, seen: Seen, commands: Mapping[str, Command], fallback: str) -> str:
+    def _write(
+        self, tick: Tick, switches: Switches, commands: Mapping[str, Command], fallback: str
+    ) -> str:
         """Returns a link fault.
 
         The heartbeat tells the PLC that all that it may take from the controller is fresh. So
-        there is a beat only if every move or advice of this cycle was written, and ``active``
-        either belongs to those moves or has been read as false.
+        there is a beat only if every move or advice of this cycle was written, and if ``active``
+        enables no other moves than those.
         """
         if (actuation := self._actuation) is None:
             return ""
         actuation.begin(partial(self._in_time, tick))
-        live, engaged, overdue = self.source.live, self.state.engaged, actuation.cleared
-        enables_old_move = live.active and not engaged and seen.active is not False
+        just_released = self.mode == "control" and not actuation.cleared
+        engaged, objection = self.state.engaged, self._objection_to_beat(switches)
         try:
-            failure = self._send(actuation, commands)
-            if live.heartbeat and not (failure or enables_old_move):
+            failure = self._send(actuation, switches, commands)
+            if self.source.live.heartbeat and not (failure or objection):
                 failure = actuation.beat()
             self.state = self.state.after_move(failure or fallback)
             if engaged and not self.state.engaged:
@@ -189,34 +184,54 @@ class Loop:
             return str(error)
         late, journal = actuation.dropped, self.journal
         self.totals.late += late
-        journal.alarm("late", "the cycle was late, so its move was dropped" if late else "")
+        journal.alarm("late", "the cycle was late, so not all of it was written" if late else "")
         journal.stand(
             "write", {k: f"{k} refuses its value ({why})" for k, why in actuation.refused.items()}
         )
-        withheld = enables_old_move and live.heartbeat and (overdue or self.mode == "advise")
-        journal.alarm("heartbeat", _NO_BEAT if withheld else "")
+        journal.alarm("heartbeat", "" if just_released else objection)
         return ""
 
-    def _send(self, actuation: Actuation, commands: Mapping[str, Command]) -> str:
+    def _objection_to_beat(self, switches: Switches) -> str:
+        """Why a beat might keep the move of an earlier engagement acting."""
+        live = self.source.live
+        if self.state.engaged or live.heartbeat is None or switches.active is False:
+            return ""
+        if live.active:
+            return "active does not read false, so the heartbeat stops until the PLC clears it"
+        if self.totals.cycles < _LONGEST_WATCHDOG:
+            return "live.active is not named, so the heartbeat waits for any watchdog to run out"
+        return ""
+
+    def _send(
+        self, actuation: Actuation, switches: Switches, commands: Mapping[str, Command]
+    ) -> str:
         """Returns what went wrong. Moves go first, so that ``active`` never enables an old one."""
         if self.mode == "advise":
             return "a reading is lost" if self.state.lost else actuation.advise(commands)
         if not self.state.engaged:
             return actuation.clear_active()
-        if (failure := actuation.move(commands)) or self.state.announced:
+        moves = {name: move for name, move in commands.items() if name not in switches.held}
+        if failure := actuation.move(moves):
             return failure
-        if not (failure := actuation.set_active()):
-            self.state = self.state.announce()
+        if switches.unsure:  # the PLC may still be taking their old commands
+            return f"{switches.unsure[0]}.remote cannot be read"
+        if not self.state.announced:
+            failure = actuation.set_active()
+            self.state = self.state.announce(failure)
         return failure
 
     def _in_time(self, tick: Tick) -> bool:
         return self._clock.monotonic() < tick.deadline
 
-    def _report(self, before: Engagement, link_fault: str, faults: Mapping[str, str]) -> None:
+    def _report(
+        self, before: Engagement, link_fault: str, faults: Mapping[str, str], switches: Switches
+    ) -> None:
         journal, state = self.journal, self.state
         journal.alarm("link", link_fault and f"the link has failed: {link_fault}")
         if not link_fault:
             journal.stand("reading", {n: f"{n} is missing: {why}" for n, why in faults.items()})
+            local = {n: f"{n} is not in remote, so it is left as it is" for n in switches.local}
+            journal.stand("local", local)
             journal.alarm("plan", _trouble(self.running.controller.status))
         journal.stand("follow", self.following.alarms if state.engaged else {})
         journal.stand("drift", self.running.drift.alarms())
@@ -251,10 +266,6 @@ class Loop:
             self._measurements.use(successor.controller)
             self.journal.tell("switch", f"the model is now {successor.controller.model!r}")
         return successor is not None
-
-
-def _switch(reading: Reading | None) -> bool | None:
-    return None if reading is None or reading.fault else bool(reading.value)
 
 
 def _trouble(status: Status | None) -> str:

@@ -80,8 +80,9 @@ class Engagement:
             return state.trip("the plant does not keep active set")
         return replace(state, waited=self.waited + 1)
 
-    def announce(self) -> Self:
-        return replace(self, announced=True)
+    def announce(self, failure: str) -> Self:
+        """There is one attempt to set ``active``, as one that seems to fail may have worked."""
+        return self.trip(failure) if failure else replace(self, announced=True)
 
     def after_move(self, failure: str) -> Self:
         """``failure`` says why the move was a fallback, was late or was refused, if it was."""

@@ -60,7 +60,7 @@ class LiveStudy:
                 return []
             ends = zip(_ends(study), self._ends, strict=True)
             shorter = [key for (key, end), (_, end_before) in ends if end < end_before]
-            self._files.require_whole(suspects=changed if shorter else ())
+            self._files.accept(suspects=changed if shorter else ())
         except ValueError as error:
             raise ValueError(f"the old schedules stay: {error}") from None
         self.study, self._ends = _continued(study, self.study), _ends(study)

@@ -164,8 +164,25 @@ def test_an_input_in_manual_is_planned_around_even_beyond_its_limits(live):
 
 def test_an_unreadable_remote_switch_trips_instead_of_leaving_a_move_for_good(live):
     live.plc.bad.add("Fan.remote")
-    assert live.run(5).loop.state.engaged and "Fan.remote is missing" in live.alarms
-    assert_stays_off(live.run(), "no reading of Fan.remote")
+    beat = live.plc.tags["heartbeat"]
+    assert live.run(2).loop.state.engaged and "Fan.remote is missing" in live.alarms
+    assert live.plc.tags["heartbeat"] == beat
+    assert_stays_off(live.run(), "Fan.remote cannot be read")
+
+
+def test_an_unreadable_active_is_a_missing_reading(live):
+    live.plc.bad.add("active")
+    assert "active is missing" in live.run().alarms
+    assert_stays_off(live.run(5), "no reading of active")
+
+
+def test_advice_stays_fresh_for_an_input_in_manual(tmp_path):
+    with rig(
+        tmp_path,
+        study_text().replace('"Fan.write"', '"Fan.write", advice = "Fan.advice"'),
+        "advise",
+    ) as live:
+        assert live.do("manual Fan").do("set Fan 0.5", 2).plc.tags["Fan.advice"] == 0.5
 
 
 @pytest.mark.parametrize(("stamps_until", "stale"), [(25, False), (30, True)])

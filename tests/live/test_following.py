@@ -22,7 +22,7 @@ def test_the_plan_holds_a_stuck_input_and_makes_up_for_it_until_it_is_free(tmp_p
         assert shown(live, "Heat")["predicted"][:10] == pytest.approx([62] * 10, abs=1)
         assert live.plc.tags["Temp"] == pytest.approx(45, abs=0.1)
 
-        assert not live.do("mend", 2).alarms
+        assert not live.do("mend", 4).alarms
         assert (live.run(30).plc.tags["Fan"], live.plc.tags["active"]) == (pytest.approx(0.1), True)
     assert replay(live.segments[0], live.loop.source.study).first_different is None
 
@@ -41,18 +41,32 @@ def test_an_input_that_is_limited_on_one_side_can_still_go_the_other_way(tmp_pat
         assert live.plc.tags["Heat"] == pytest.approx(52, abs=0.5)
 
 
-def test_a_stuck_input_is_commanded_within_its_limits_and_its_rate(tmp_path):
+def test_a_stuck_input_is_commanded_within_its_limits_and_does_not_wind_up(tmp_path):
     text = study_text().replace("max = 80.1,", "max = 80.1, rate_limit = 1,")
     with rig(tmp_path, text) as live:
-        assert "Heat does not follow" in live.engage(30).do("stick Heat 30", 6).alarms
-        assert live.plc.tags["Heat.write"] == pytest.approx(31)
+        live.engage(40).do("stick Heat").do("set Temp.soft_min 58", 30)
+        assert "Heat does not follow" in live.alarms
+        assert 2 < live.plc.tags["Heat.write"] - live.plc.tags["Heat"] < 8
         live.do("set Heat.max 20", 2).plc.moves()
         assert max(value for tag, value in live.run(3).plc.moves() if "Heat" in tag) <= 20
 
 
-def test_a_command_that_comes_to_the_stuck_value_does_not_free_it(tmp_path):
-    with rig(tmp_path) as live:
-        live.engage(30).do("stick Heat 40", 6)
-        assert "Heat does not follow" in live.do("set Heat.max 40", 6).alarms
-        assert np.isclose(live.plc.tags["Heat.write"], 40)
-        assert not live.do("release", 2).alarms
+def test_moves_that_are_each_within_the_tolerance_add_up_to_show_a_stuck_input(tmp_path):
+    with rig(tmp_path, study_text().replace("move_cost = 0.001", "move_cost = 5")) as live:
+        live.do("manual Fan").engage(60).do("stick Heat").plc.moves()
+        heat = [value for _, value in live.do("set Temp.soft_min 49", 30).plc.moves()]
+        assert np.abs(np.diff(heat)).max() < 1.6 and "Heat does not follow" in live.alarms
+
+
+@pytest.mark.parametrize("offset", [-3, -1.2, 1.2, 3])
+@pytest.mark.parametrize("weights", ["move_cost = 0.1", "move_cost = 0.001, rate_limit = 1"])
+def test_an_offset_in_the_read_back_does_not_walk_the_input_away(tmp_path, offset, weights):
+    """Temp needs 52 % of Heat. An offset beyond the tolerance of 1.6 is an alarm."""
+    with rig(tmp_path, study_text().replace("move_cost = 0.001", weights)) as live:
+        live.loop.link._read = lambda tags: [
+            reading._replace(value=reading.value + offset * (tag == "Heat"))
+            for tag, reading in zip(tags, live.plc.read(tags), strict=True)
+        ]
+        heat, beyond = live.engage(120).plc.tags["Heat"], abs(offset) > 1.6
+        assert heat == pytest.approx(52, abs=3.5 if beyond else 0.5)
+        assert ("Heat does not follow" in live.alarms) == beyond

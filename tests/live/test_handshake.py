@@ -150,3 +150,27 @@ def test_active_is_cleared_seconds_after_the_link_returns_in_a_step_of_15_minute
 
         live.clock.sleep = sleep_until_it_is_back
         assert live.run().loop.state.tripped and back <= times[-1] <= back + 2
+
+
+def test_active_is_never_set_twice_even_if_the_first_write_seemed_to_fail(tmp_path):
+    def write(values):
+        refused = JudgingPlc.write(plc, values)
+        if values.get("active"):
+            plc.trip()
+            return {"active": "BadTimeout"}
+        return refused
+
+    plc = JudgingPlc(dk.load_study(written(tmp_path)))
+    plc.write = write
+    with rig(tmp_path, plc=plc) as live:
+        live.do("release", 2).do("engage", 5)
+        assert plc.writes.count(("active", 1)) == 1 and "BadTimeout" in live.loop.state.reason
+
+
+def test_advice_from_a_study_without_active_lets_the_watchdog_run_out_too(tmp_path):
+    plc = JudgingPlc(dk.load_study(written(tmp_path)))
+    with rig(tmp_path, plc=plc) as killed:
+        killed.engage(3).plc.down = True
+    plc.down, text = False, study_text().replace('active = "active"', "")
+    with rig(tmp_path, text, "advise", plc, killed.clock) as live:
+        assert not live.run(8).plc.tags["active"] and plc.writes[-1] == ("heartbeat", 3)

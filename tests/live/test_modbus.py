@@ -228,3 +228,17 @@ def test_it_finds_the_write_function_that_a_device_offers(device, tag, offered, 
     assert all(refusal in fault if refusal else not fault for fault in faults)
     one = {5: "0001ff00", 6: "00010001", 15: "000100010101", 16: "00010001020001"}
     assert refusal or requests[-1][1:].hex() == one[offered]
+
+
+def test_a_true_active_is_not_sent_again_when_its_reply_is_lost(tmp_path, device):
+    def lose_the_reply(request):
+        reply = answer(request)
+        if request[0] != READ and request[2] == MAP["active"][0] and request[-1]:
+            sent.append(request)
+            device.links[-1].close()
+        return reply
+
+    answer, sent, device.answer = device.answer, [], lose_the_reply
+    with rig(tmp_path, device.text(), plc=device.plc, server=device) as live:
+        assert live.do("release", 2).do("engage", 3).loop.state.tripped
+    assert len(sent) == 1 and not device.plc.tags["active"]

@@ -41,6 +41,7 @@ def test_a_file_cut_at_any_place_raises_an_alarm_and_invents_no_price(tmp_path, 
     ("old", "new", "prices", "alarm"),
     [
         (tariff(0.145), tariff(0.25, 6)[:-2], [0.145] * 4, "seems cut short"),
+        (tariff(0.145), tariff(0.05)[:-2] + "\0\0", [0.145] * 4, "seems cut short"),
         (tariff(0.145), tariff(0.25, 2), [0.25, 0.25, 0.145, 0.145], "now ends earlier"),
         (tariff(0.145)[:-1], tariff(0.25, 3)[:-2], [0.145] * 4, "seems cut short"),
         (tariff(0.145)[:-1], tariff(0.25)[:-1], [0.25] * 4, ""),

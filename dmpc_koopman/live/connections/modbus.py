@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
+from math import inf
 from typing import Any, NamedTuple, Self
 from urllib.parse import urlsplit
 
@@ -92,6 +93,7 @@ class Modbus:
                 raise ValueError(f"live.{key}: {error}") from None
             self._places[tag.address] = place
         url, self._device, self._timeout = urlsplit(live.connection), live.device, live.timeout
+        self._active = live.active and self._places[live.active.address]
         self._functions: dict[Place, list[Callable[..., Any]]] = {}  # the one that works first
         self._client = ModbusTcpClient(
             str(url.hostname), port=url.port or 502, timeout=live.timeout, retries=0
@@ -118,19 +120,21 @@ class Modbus:
     def _read(self, block: list[Place]) -> dict[Place, Reading]:
         """One request for neighbours. If the device refuses it, each is asked for alone."""
         table, start, count = block[0].table, block[0].start, block[-1].stop - block[0].start
-        function = {
-            "coil": self._client.read_coils,
-            "discrete": self._client.read_discrete_inputs,
-            "holding": self._client.read_holding_registers,
-            "input": self._client.read_input_registers,
+        code, function = {
+            "coil": (1, self._client.read_coils),
+            "discrete": (2, self._client.read_discrete_inputs),
+            "holding": (3, self._client.read_holding_registers),
+            "input": (4, self._client.read_input_registers),
         }[table]
-        reply = self._ask(partial(function, start, count=count), reads=True)
+        reply = self._ask(partial(function, start, count=count), patience=inf)
         if reply.isError() and reply.exception_code != ExcCodes.DEVICE_BUSY and len(block) > 1:
             return {place: self._read([place])[place] for place in block}
         if reply.isError() and reply.exception_code in _NEVER_READABLE:
             return {block[0]: unusable(_NEVER_READABLE[reply.exception_code])}
         if reply.isError():
             return {place: Reading(np.nan, _complaint(reply), type=place.type) for place in block}
+        if reply.function_code != code:
+            raise ConnectionError("the device answers another request")
         data = reply.bits if block[0].type == "bool" else reply.registers
         if len(data) < count:
             raise ConnectionError("the device's answer is too short")
@@ -151,8 +155,10 @@ class Modbus:
         if place not in self._functions:
             self._functions[place] = self._write_functions(place)
         functions, data = self._functions[place], place.encoded(value)
+        # Sent twice, a true `active` could undo a trip. After a timeout, any write would be late.
+        patience = 0 if place == self._active and value else self._timeout
         for _ in range(len(functions)):
-            reply = self._ask(partial(functions[0], data), reads=False)
+            reply = self._ask(partial(functions[0], data), patience)
             if not reply.isError():
                 return ""
             if reply.exception_code != ExcCodes.ILLEGAL_FUNCTION:
@@ -172,10 +178,10 @@ class Modbus:
             return [several]
         return [several, lambda data, **device: client.write_register(start, data[0], **device)]
 
-    def _ask(self, request: Callable[..., Any], reads: bool) -> Any:
+    def _ask(self, request: Callable[..., Any], patience: float) -> Any:
         """The device's own reply. While it is busy it is asked again, until the timeout."""
         deadline = time.monotonic() + self._timeout
-        while (reply := self._exchange(request, reads)).isError():
+        while (reply := self._exchange(request, patience)).isError():
             if reply.exception_code in _GATEWAY:
                 raise ConnectionError(f"the gateway cannot reach the device ({_complaint(reply)})")
             if reply.exception_code != ExcCodes.DEVICE_BUSY or time.monotonic() > deadline:
@@ -183,16 +189,16 @@ class Modbus:
             time.sleep(_PAUSE)
         return reply
 
-    def _exchange(self, request: Callable[..., Any], reads: bool) -> Any:
+    def _exchange(self, request: Callable[..., Any], patience: float) -> Any:
         """Devices and firewalls drop idle connections, so a request gets one try on a new one.
 
-        A write that has timed out is not repeated, as it would come late.
+        It does so only if it has failed within ``patience`` seconds.
         """
         began = time.monotonic()
         with suppress(ModbusException, OSError):
             return request(device_id=self._device)
         self.close()
-        if reads or time.monotonic() - began < self._timeout:
+        if time.monotonic() - began < patience:
             self.open()
             with suppress(ModbusException, OSError):
                 return request(device_id=self._device)

@@ -92,7 +92,8 @@ class OpcUa:
             self._timeout *= _HISTORY_PAGE
             self.open()
         self._describe([address])
-        node = self._nodes[address]
+        if (node := self._nodes.get(address)) is None:
+            raise ConnectionError(self._namespaces.absence(address))
         history = RawHistory(self._client.uaclient, node.id, self._run)
         return [_reading(node, v)._replace(stamp=stamp(v)) for v in history.between(start, end)]
 

@@ -8,7 +8,7 @@ again, until that brings nothing new.
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from typing import Any
 
 from asyncua import ua
@@ -24,7 +24,6 @@ _EMPTY = ("BadNoData", "BadNoDataAvailable")
 _NO_BOUND = ("BadBoundNotFound", "BadBoundNotSupported")  # the status of a mere placeholder
 _PAGE = 10_000  # values
 _IDLE_PAGES = 100  # in a row without a new value; a server may send some while it searches
-_INSTANT = timedelta(microseconds=1)
 
 Values = dict[tuple[float, str], Any]  # by time stamp and content, since pages can overlap
 
@@ -53,9 +52,9 @@ class RawHistory:
             found |= values
             if progress:
                 first, last = (datetime.fromtimestamp(f(progress)[0], UTC) for f in (min, max))
-                rest = [(low, first - _INSTANT), (last + _INSTANT, high)]
+                rest = [(low, first), (last, high)]  # values may share the time at a page's end
                 spans += [(begin, stop) for begin, stop in rest if begin < stop]
-            elif not finished and len(inside) > 1:  # one can come again through rounding
+            elif not finished and len({key[0] for key in inside}) > 2:  # its two ends come again
                 raise ConnectionError("the server repeats a page, and never gets to the rest")
             elif not finished:
                 warnings.warn(

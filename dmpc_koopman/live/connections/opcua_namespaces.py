@@ -12,6 +12,7 @@ from typing import Any
 from urllib.parse import unquote
 
 from asyncua import ua
+from pydantic import TypeAdapter
 
 from dmpc_koopman._common import replacing
 from dmpc_koopman.study.live_tables import Live
@@ -53,7 +54,7 @@ class Namespaces:
     def _learn(self, index: int, uri: str) -> None:
         servers: dict[str, dict[str, str]] = {}
         with suppress(OSError, ValueError):
-            servers = json.loads(self._file.read_text(encoding="utf-8"))
+            servers = TypeAdapter(dict[str, dict[str, str]]).validate_json(self._file.read_bytes())
         before = servers.setdefault(self._server, {}).setdefault(str(index), uri)
         if before != uri:
             raise ValueError(
@@ -72,6 +73,8 @@ def _parsed(key: str, address: str) -> Any:
         raise ValueError(
             f'live.{key}: {address!r} is no node id; write it as in "ns=2;s=Temp"'
         ) from None
+    if node.NamespaceIndex not in range(2**16):
+        raise ValueError(f"live.{key}: {address!r} needs a namespace index from 0 to 65535")
     if getattr(node, "ServerIndex", None):
         raise ValueError(f"live.{key}: {address!r} lies on another server; leave out srv")
     return node

@@ -86,7 +86,7 @@ class Plc:
     def command(self, line: str) -> None:
         """Do what is typed in a rehearsal, or raise a ``ValueError`` that says why not."""
         verb, _, name = " ".join(line.split()).partition(" ")
-        if name and verb in ("engage", "release", "mend"):
+        if name and verb in ("engage", "release", "mend", "cut"):
             raise ValueError(f"{verb} takes nothing after it")
         if verb in ("engage", "release"):
             self.tags["request"] = verb == "engage"
@@ -146,6 +146,8 @@ class Plc:
         if tag in self.disturbances or (tag in self.study.outputs and tag not in self.frozen):
             remedy = f"; type freeze {tag} first" if tag in self.study.outputs else ""
             raise ValueError(f"{tag} comes from the simulation, which would overwrite it{remedy}")
+        if tag.removesuffix(".write") in self.study.model_inputs and not np.isfinite(number):
+            raise ValueError(f"{tag} acts on the plant, and must be finite")
         if kind is not float and number not in range(2 if kind is bool else 2**16):
             raise ValueError(f"{tag} takes {'0 or 1' if kind is bool else 'a count up to 65535'}")
         self.tags[tag] = kind(number)

@@ -1,61 +1,94 @@
 """Whether each input follows its commands."""
 
-from collections import Counter
 from collections.abc import Mapping
-from math import inf, isfinite
+from dataclasses import dataclass
+from math import inf, isfinite, nan
+from typing import NamedTuple
 
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.live.connections.link import Link
 from dmpc_koopman.study.live_tables import Live
 
 _TOLERANCE = 0.02  # of an input's range
-_PATIENCE = 3  # cycles in which a read-back may lag
+_PATIENCE = 3  # cycles in a row, after which a verdict changes
+
+
+class Stuck(NamedTuple):
+    """The latest command of an input that does not follow, and the range for its next one."""
+
+    command: float
+    low: float
+    high: float
+
+
+@dataclass
+class _Input:
+    command: float
+    read: float = nan
+    on_its_way: bool = False  # it is moving, and has not yet reached its command
+    stuck_at: tuple[float, float] | None = None  # the read-back and the command when it was found
+    contrary: int = 0  # cycles in a row that speak against the verdict
 
 
 class Following:
-    """An input is stuck once its read-back has been away from its command for some cycles.
-
-    It is free again when it has moved and agrees with its command. Agreement alone proves nothing,
-    since the command may have come to the place where the input is stuck.
-
-    Attributes:
-        stuck: For each such input, its read-back when it was found stuck.
-        alarms: For each of them, what the operator is told.
-    """
+    """An input is stuck after some cycles away from its command, and free after some at it."""
 
     def __init__(self, link: Link, live: Live, study: Problem) -> None:
         self._link, self._live, self._study = link, live, study
-        self._lagging = Counter[str]()
-        self.stuck: dict[str, float] = {}
-        self.alarms: dict[str, str] = {}
+        self._inputs: dict[str, _Input] = {}
 
     def compare(self, sent: Mapping[str, float], read: Mapping[str, float]) -> None:
-        """The last cycle's moves with this cycle's read-backs. Without both, a verdict stays."""
-        for name in (name for name in sent if name in read):
-            tolerance, value = self._tolerance(name, sent[name]), read[name]
-            if abs(value - sent[name]) > tolerance:
-                self._lagging[name] += 1
-            elif abs(value - self.stuck.get(name, inf)) > tolerance:
-                self.forget(name)
-            if self._lagging[name] >= _PATIENCE:
-                self.stuck.setdefault(name, value)
-                self.alarms[name] = (
-                    f"{name} does not follow: it reads {value:.4g}, and its command is "
-                    f"{sent[name]:.4g}, so the plan holds it where it is"
-                )
+        """The last cycle's moves, and this cycle's read-backs."""
+        for name, command in sent.items():
+            self._inputs.setdefault(name, _Input(command)).command = command
+        for name in self._inputs.keys() & read.keys():
+            state, tolerance = self._inputs[name], self._tolerance(name)
+            agrees = abs(read[name] - state.command) <= tolerance
+            state.on_its_way = not agrees and abs(read[name] - state.read) > tolerance
+            state.read = read[name]
+            is_stuck = state.stuck_at is not None
+            state.contrary = state.contrary + 1 if agrees == is_stuck else 0
+            if state.contrary >= _PATIENCE:
+                state.stuck_at = None if is_stuck else (state.read, state.command)
+                state.contrary = 0
 
     def forget(self, name: str) -> None:
-        for verdicts in (self._lagging, self.stuck, self.alarms):
-            verdicts.pop(name, None)
+        self._inputs.pop(name, None)
 
-    def _tolerance(self, name: str, value: float) -> float:
-        """Never less than the two tags can resolve.
+    @property
+    def obeyed(self) -> dict[str, float]:
+        """The commands that count as applied: those of inputs neither stuck nor on their way.
 
-        A command starts from the read-back, so a rate limit also limits how far apart they get.
+        A move that started from the read-back would add its offset again in every cycle, and small
+        moves would never add up to show that an input is stuck.
         """
-        spec = self._study.inputs[name]
-        span = spec.widest[1] - spec.widest[0]
-        usual = _TOLERANCE * (span if isfinite(span) else abs(value))
-        usual = min(usual, (spec.rate_limit or inf) / 2)
+        return {n: s.command for n, s in self._inputs.items() if not (s.on_its_way or s.stuck_at)}
+
+    @property
+    def stuck(self) -> dict[str, Stuck]:
+        return {n: self._stuck(n, s) for n, s in self._inputs.items() if s.stuck_at is not None}
+
+    @property
+    def alarms(self) -> dict[str, str]:
+        return {
+            name: f"{name} does not follow: it reads {state.read:.4g}, and its command is "
+            f"{state.command:.4g}, so the plan takes it to stay there"
+            for name, state in self._inputs.items()
+            if state.stuck_at is not None
+        }
+
+    def _stuck(self, name: str, state: _Input) -> Stuck:
+        """Anti-windup: an input with a rate limit must not jump far when it comes free."""
+        assert state.stuck_at is not None
+        (position, command), tolerance = state.stuck_at, self._tolerance(name)
+        if abs(state.read - position) > tolerance:
+            return Stuck(state.command, -inf, inf)
+        lead = tolerance + (self._study.inputs[name].rate_limit or inf)
+        return Stuck(state.command, min(position, command) - lead, max(position, command) + lead)
+
+    def _tolerance(self, name: str) -> float:
+        """Never less than the two tags can resolve."""
+        value, (low, high) = self._inputs[name].command, self._study.inputs[name].widest
+        usual = _TOLERANCE * (high - low if isfinite(high - low) else abs(value))
         steps = sum(self._link.resolution(f"tags.{name}.{key}", value) for key in ("read", "write"))
         return max(self._live.tags[name].tolerance or usual, steps)
