@@ -15,14 +15,16 @@ class Form(StrEnum):
     AHEAD = "ahead"  # the next step
     ELAPSED = "elapsed"  # time 0, as the index of a Series says
     STAMPED = "stamped"  # the first date of a Series
-    DATED = "dated"  # the first date of a table or file
+    LISTED = "listed"  # the first date of a table
+    DATED = "dated"  # the first date of a file
     STATED = "stated"  # time 0, whose date is the schedule's own ``start`` if it has one
 
 
 def of_table(table: Mapping[str, Any], fields: dict[str, Any]) -> dict[str, Any]:
     """The fields of the schedule that this table gives, with their form."""
-    dated = fields.get("start") and not table.get("start")
-    return fields | {"form": Form.DATED if dated else Form.STATED}
+    if table.get("start") or not fields.get("start"):
+        return fields | {"form": Form.STATED}
+    return fields | {"form": Form.DATED if "file" in table else Form.LISTED}
 
 
 def of_values(values: Any, step: float) -> float | dict[str, Any]:

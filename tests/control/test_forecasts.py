@@ -197,3 +197,132 @@ def test_the_times_of_a_schedule_are_not_taken_for_their_ticks():
     assert dk.Schedule(times=dates - dates[0], values=[1, 2]).times == (0, HOUR)
     with pytest.raises(ValueError, match="is a date"):
         dk.Schedule(times=dates, values=[1, 2])
+
+
+CLOCKS = [lambda s: s, lambda s: NOON.replace(tzinfo=BERLIN) + timedelta(seconds=s)]
+
+
+@pytest.mark.parametrize("clock", CLOCKS)
+@pytest.mark.parametrize("jitter", [0.001, 3, 200])
+def test_an_array_has_one_value_a_step_however_the_clock_jitters(clock, jitter, tmp_path):
+    controller = control()
+    controller.update("u", setpoint=[1, 2, 3, 4, 5, 6, 7], max=[9, 9, 9, 9, 0, 9, 9])
+    controller.update("w", forecast=[1, 2, 3, 4, 5, 6, 7])
+    for k, late, move in ((0, 4, 1), (1, 2, 2), (2, 5, 3), (4, -3, 0), (5, 1, 6)):
+        assert plan(controller, clock(k * HOUR + late * jitter))[0] == move
+        assert controller.mpc.plan[0, 1] == pytest.approx(k + 1)
+        controller.save_state(tmp_path / "state.npz")
+        controller = control()
+        controller.load_state(tmp_path / "state.npz")
+
+
+def test_an_array_does_not_drift_from_a_clock_whose_steps_are_slow():
+    controller = control()
+    controller.update("u", setpoint=np.arange(20))
+    moves = [plan(controller, 1.2 * k * HOUR)[0] for k in range(6)]
+    assert moves == [0, 1, 2, 4, 5, 6]
+
+
+@pytest.mark.parametrize("early", [0.002, 20, -20])
+def test_a_step_that_just_misses_a_time_stamp_meets_it(early):
+    noon = NOON - timedelta(seconds=early)
+    assert plan(control(DAILY), noon) == [12, 13, 14]
+    for series, time in (
+        (HOURS, noon),
+        (HOURS[12:], noon),
+        (HOURS[12:].shift(freq="15min"), noon + timedelta(minutes=15)),
+        (HOURS.set_axis(HOURS.index - MIDNIGHT)[12:], 12 * HOUR - early),
+    ):
+        controller = control()
+        controller.update("u", setpoint=series)
+        assert plan(controller, time) == [12, 13, 14]
+
+
+def test_seconds_are_exact_for_schedules():
+    controller = control(DAILY)
+    controller.update("w", forecast=dk.Schedule(times=[0, HOUR], values=[0, HOUR], start=NOON))
+    assert plan(controller, HOUR - 2) == [0, 1, 2]
+    assert controller.mpc.plan[0, 1] == pytest.approx(HOUR - 2)
+    assert controller.mpc.t0[0] == 2 * HOUR - 2
+
+
+@pytest.mark.parametrize("day", ["2030-03-31", "2030-10-27", "2030-07-01"])
+@pytest.mark.parametrize("as_table", [False, True])
+def test_stamps_without_a_zone_are_on_the_local_clock_of_the_steps(day, as_table):
+    index = pd.date_range(day, periods=96, freq="15min")
+    hours = pd.Series(index.hour, index)
+    controller = control()
+    controller.step([0], time=datetime(2030, 1, 10, tzinfo=BERLIN))
+    table = {"times": list(map(str, index)), "values": hours.tolist()}
+    controller.update("u", setpoint=table if as_table else hours)
+    for hour in (3, 12):
+        time = datetime.fromisoformat(day).replace(hour=hour, tzinfo=BERLIN)
+        assert plan(controller, time) == [hour, hour + 1, hour + 2]
+
+
+WINTER, SUMMER = map(datetime.fromisoformat, ["2030-03-30T12:00+01:00", "2030-03-31T12:00+02:00"])
+
+
+@pytest.mark.parametrize(
+    ("setpoint", "times", "message"),
+    [
+        (DAILY, [WINTER], "does not tell when the clocks change"),
+        (TABLE, [WINTER], "does not tell when the clocks change"),
+        (DAILY, [NOON.replace(tzinfo=UTC), SUMMER], "has left the zone UTC"),
+        (DAILY | {"timezone": "Europe/Berlin"}, [NOON], "the controller's have none"),
+        (DATED["table"] | {"timezone": "Asia/Tokyo"}, [NOON], "the controller's have none"),
+        (TABLE, [NOON.replace(tzinfo=BERLIN)], "the clocks change within its dates"),
+    ],
+)
+def test_a_schedule_whose_local_hour_is_in_doubt_is_refused(setpoint, times, message):
+    controller = control(setpoint)
+    for time in times[:-1]:
+        controller.step([0], time=time)
+    with pytest.raises(ValueError, match=message):
+        controller.step([0], time=times[-1])
+
+
+def test_steps_with_fixed_offsets_suit_schedules_that_have_a_zone():
+    controller = control(DAILY | {"timezone": "Europe/Berlin"})
+    controller.update("w", forecast=HOURS.tz_localize(UTC))
+    for time, hours in ((WINTER, 11), (SUMMER, 34)):
+        assert plan(controller, time) == [12, 13, 14]
+        assert controller.mpc.plan[0, 1] == pytest.approx(hours)
+
+
+def test_a_forecast_that_runs_out_draws_one_warning():
+    controller = control()
+    controller.update("u", setpoint=HOURS[:13])
+    assert plan(controller, NOON) == [12, 12, 12]
+    with pytest.warns(UserWarning, match="u.setpoint .* ran out at 2030-03-30 13:00") as caught:
+        for _ in range(3):
+            assert plan(controller) == [12, 12, 12]
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("setpoint", [TABLE, HOURS[:1], DATED["schedule"]])
+def test_a_forecast_that_is_over_is_refused(setpoint):
+    controller = control()
+    controller.update("u", setpoint=setpoint)
+    with pytest.raises(ValueError, match="before the step"):
+        controller.step([0], time=datetime(2030, 5, 1))
+
+
+def test_an_array_given_before_a_state_is_loaded_begins_at_the_next_step(tmp_path):
+    controller, restarted = control(), control()
+    controller.update("w", forecast=7)
+    controller.step([0], time=5 * HOUR)
+    controller.save_state(tmp_path / "state.npz")
+    restarted.update("u", setpoint=[1, 2, 3])
+    restarted.update("w", forecast=[4, 5, 6])
+    restarted.load_state(tmp_path / "state.npz")
+    assert plan(restarted) == [1, 2, 3]
+    assert restarted.mpc.plan[:, 1] == pytest.approx(7)
+
+
+def test_the_largest_float_in_a_forecast_is_refused():
+    controller, largest = control(), float(np.finfo(np.float32).max)
+    with pytest.raises(ValueError, match="is a fault code"):
+        controller.update("w", forecast=[1, largest, 1])
+    controller.update("u", max=[1, largest, 1])
+    assert plan(controller) == [1, 99, 1]

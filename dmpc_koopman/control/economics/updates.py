@@ -1,10 +1,13 @@
 """Changes to the signals' tables between steps."""
 
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
+from math import remainder
 from typing import Any, NamedTuple
 
+import numpy as np
 from pydantic import ValidationError
 from pydantic_core import to_jsonable_python
 
@@ -15,10 +18,20 @@ from dmpc_koopman.control.schedule import Schedule, end_of, schedules, with_sche
 from dmpc_koopman.control.signals import SIDES, Input, Signal
 from dmpc_koopman.control.timeline import Time, Timeline
 from dmpc_koopman.control.typed import Translator, naming
+from dmpc_koopman.data.log import later, without_fault_codes
 
 _CHANGEABLE = ("price", "min", "max", "setpoint", *SIDES, "pinned", "forecast")
 
 Changes = dict[str, Any]  # of one signal, as JSON values by key
+
+
+class _Array(NamedTuple):
+    """A quantity that has one value a step, from the step at the time ``first``."""
+
+    name: str
+    key: str
+    tier: int
+    first: float
 
 
 class _Tables(NamedTuple):
@@ -27,6 +40,7 @@ class _Tables(NamedTuple):
     specs: dict[str, Any]
     changes: dict[str, Changes]
     timeline: Timeline
+    arrays: tuple[_Array, ...] = ()
 
 
 class Updates:
@@ -40,6 +54,7 @@ class Updates:
         self._step, self._currency = problem.control.sample_time, problem.currency
         self._tables = self._settled = _Tables(problem.named, {}, Timeline(problem.origin))
         self._pending: list[tuple[str, Changes]] = []  # what leads from _settled to _tables
+        self._run_out: set[str] = set()  # the warnings that have been given
 
     @property
     def specs(self) -> dict[str, Any]:
@@ -63,19 +78,18 @@ class Updates:
         Raises:
             ValueError: An update does not fit that time. It is dropped, and the others stay.
         """
-        specs, changes, before = self._settled
-        timeline = replace(before)
-        now = timeline.seconds(time, expected)
+        specs, changes, before, arrays = self._settled
+        timeline = replace(before, stamped=self._tables.timeline.stamped)
+        now = timeline.seconds(time, expected, self._step)
         if timeline.dated and not before.dated:
             specs = _lined_up(specs, timeline)
-            _warn_of_other_dates(specs, now, {name for name, _ in self._pending})
-        tables, faults = _Tables(specs, changes, timeline), {}
+            _warn_of_later_dates(specs, now, {name for name, _ in self._pending})
+        tables, faults = self._in_step(_Tables(specs, changes, timeline, arrays), now), {}
         for i, (name, given) in enumerate(self._pending):
             try:
                 tables = self._changed(tables, name, given, now, certain=True)
             except ValueError as error:
-                later = {key for n, keys in self._pending[i + 1 :] if n == name for key in keys}
-                if given.keys() - later:  # otherwise it has been replaced anyway
+                if _unreplaced(name, given, self._pending[i + 1 :]):
                     faults[i] = f"{error} (this update is dropped)"
         if faults:
             kept = [update for i, update in enumerate(self._pending) if i not in faults]
@@ -84,27 +98,70 @@ class Updates:
         tables.timeline.latest, tables.timeline.fixed = now, True
         self._tables = self._settled = tables
         self._pending = []
+        if tables.timeline.dated or tables.timeline.stamped:
+            self._warn_of_past_dates(now)
         return now
 
     def get_state(self) -> dict[str, Any]:
-        _, changes, timeline = self._settled
-        pending = list(map(list, self._pending))
-        return {"updates": changes, "pending": pending, "timeline": timeline.get_state()}
+        _, changes, timeline, arrays = self._settled
+        return {
+            "updates": changes,
+            "arrays": list(map(list, arrays)),
+            "pending": list(map(list, self._pending)),
+            "timeline": timeline.get_state(),
+        }
 
     def set_state(self, state: Mapping[str, Any]) -> None:
-        """A state from an earlier version has only its updates, which are on its own clock."""
-        timeline = Timeline.from_state(state.get("timeline", {}))
-        specs, changes = self.specs, self.changes
-        for name, plain in state["updates"].items():
+        """Updates made so far stay, unless the state has one of the same quantity.
+
+        A state from an earlier version has only its updates, which are on its own clock.
+        """
+        timeline, saved = Timeline.from_state(state.get("timeline", {})), state["updates"]
+        specs, changes, _, own_arrays = self._settled
+        for name, plain in saved.items():
             self._check_keys(name, plain)
             specs, changes = _with(specs, changes, name, plain)
         if timeline.dated:
             specs = _lined_up(specs, timeline)
-        self._tables = self._settled = _Tables(specs, changes, timeline)
-        self._pending = []
+        arrays = [array for array in own_arrays if array.key not in saved.get(array.name, ())]
+        arrays += [_Array(*array) for array in state.get("arrays", ())]
+        own = [(name, _unreplaced(name, given, saved.items())) for name, given in self._pending]
+        self._tables = self._settled = _Tables(specs, changes, timeline, tuple(arrays))
+        self._pending, now = [], float(state["time"])
+        for name, given in own:
+            self._pending.append((name, given))
+            with suppress(ValueError):  # the step will tell whether it fits
+                self._tables = self._changed(self._tables, name, given, now, certain=False)
         for name, given in state.get("pending", ()):
             self._check_keys(name, given)
-            self._take(name, given, float(state["time"]))
+            self._take(name, given, now)
+
+    def _in_step(self, tables: _Tables, now: float) -> _Tables:
+        """With each array moved by up to half a step, so that one of its values begins now."""
+        moved: dict[str, Changes] = {}
+        for name, key, tier, first in tables.arrays:
+            tiers = _tiers(moved.get(name, {}).get(key, tables.changes[name][key]))
+            begin, times = first + remainder(now - first, self._step), tiers[tier]["times"]
+            if abs(begin - times[0]) > 1e-7:
+                times = [begin + k * self._step for k in range(len(times))]
+                tiers[tier] = tiers[tier] | {"times": times}
+                moved.setdefault(name, {})[key] = tiers if key in SIDES else tiers[0]
+        specs, changes = tables.specs, tables.changes
+        for name, plain in moved.items():
+            with suppress(ValueError):  # a limit stays where it is, if it would cross the other one
+                specs, changes = _with(specs, changes, name, plain)
+        return tables._replace(specs=specs, changes=changes)
+
+    def _warn_of_past_dates(self, now: float) -> None:
+        for path, schedule in schedules(self.specs):
+            if schedule.start and not schedule.period and end_of(schedule) <= now:
+                text = (
+                    f"the dates of {path} do not include the step: it ran out at "
+                    f"{later(schedule.start, end_of(schedule))}, and its last value stays"
+                )
+                if text not in self._run_out:
+                    self._run_out.add(text)
+                    warnings.warn(text, stacklevel=2)
 
     def _check_keys(self, name: str, changes: Mapping[str, Any]) -> None:
         if name not in self.specs:
@@ -160,14 +217,39 @@ class Updates:
             lead = 0.0 if is_input or key == "price" else self._step
             with naming(f"{name}: {key}"):
                 try:
-                    return timeline.placed(value, now, lead if certain else None).model_dump(
-                        mode="json"
-                    )
+                    schedule = timeline.placed(value, now, self._step, lead if certain else None)
                 except ValidationError as error:
                     raise ValueError(first_fault(error)) from None
+                _refuse_fault_codes(schedule, key)
+            return schedule.model_dump(mode="json")
 
         plain = {key: placed(key, value) for key, value in given.items()}
-        return _Tables(*_with(tables.specs, tables.changes, name, plain), timeline)
+        arrays = [array for array in tables.arrays if array.name != name or array.key not in given]
+        arrays += [
+            _Array(name, key, tier, now)
+            for key in given
+            for tier, value in enumerate(_tiers(given[key]))
+            if isinstance(value, dict) and value["form"] == forecast.Form.AHEAD
+        ]
+        return _Tables(*_with(tables.specs, tables.changes, name, plain), timeline, tuple(arrays))
+
+
+def _tiers(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list) else [value]
+
+
+def _unreplaced(name: str, given: Changes, others: Iterable[tuple[str, Changes]]) -> Changes:
+    replaced = {key for other, keys in others if other == name for key in keys}
+    return {key: value for key, value in given.items() if key not in replaced}
+
+
+def _refuse_fault_codes(schedule: Schedule, key: str) -> None:
+    """As a maximum or, negative, as a minimum, the largest float says that there is no limit."""
+    values = np.array(schedule.values)
+    outward = {"max": 1, "min": -1}.get(key.removeprefix("soft_"), 0)
+    faults = values[np.isnan(without_fault_codes(values)) & (np.sign(values) != outward)]
+    if len(faults):
+        raise ValueError(f"{faults[0]:g} is a fault code; replace it, or leave its row out")
 
 
 def _varies(value: Any) -> bool:
@@ -201,9 +283,8 @@ def _lined_up(specs: dict[str, Any], timeline: Timeline) -> dict[str, Any]:
     return dict(with_schedules(specs, line_up))
 
 
-def _warn_of_other_dates(specs: dict[str, Any], now: float, updated: Collection[str]) -> None:
+def _warn_of_later_dates(specs: dict[str, Any], now: float, updated: Collection[str]) -> None:
     for path, schedule in schedules({n: spec for n, spec in specs.items() if n not in updated}):
-        covers = schedule.period or schedule.times[0] <= now < end_of(schedule)
-        if schedule.start and not covers:
-            text = f"the dates of {path} do not include the step, so its nearest value counts"
+        if schedule.start and not schedule.period and now < schedule.times[0]:
+            text = f"the dates of {path} do not include the step, so its first value counts"
             warnings.warn(text, stacklevel=2)
