@@ -3,12 +3,14 @@
 import re
 import warnings
 from collections.abc import Mapping, Sequence
+from datetime import date
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dmpc_koopman._common import Array, suggestion
+from dmpc_koopman._units import differ, same
 
 Values = ArrayLike | Mapping[str, Any]  # also a pandas Series or DataFrame, or a named tuple
 Units = Mapping[str, str] | None
@@ -58,8 +60,8 @@ def in_order(
 
     Args:
         units: Those of the signals, with which a label such as ``T [°C]`` has to agree.
-        rename: Whether labels that are all unknown are read by position, with a warning. They
-            also are if the signals have no names of their own.
+        rename: Whether unknown labels are read by position, with a warning, provided that the
+            others are in their places. They also are if the signals have no names of their own.
 
     >>> in_order({"fan": 2, "heater": 50}, ["heater", "fan"], "u")
     array([50.,  2.])
@@ -71,7 +73,8 @@ def in_order(
     labels = [label for label, _ in parts]
     meant = [_signal(label, names, argument, units or {}) for label in labels]
     unnamed = rename or all(map(_PLACEHOLDER.fullmatch, names))
-    if unnamed and len(labels) == len(names) > 0 and not any(meant):
+    in_place = all(found in (None, name) for found, name in zip(meant, names, strict=False))
+    if unnamed and len(labels) == len(names) and None in meant and in_place:
         warnings.warn(
             f"{argument} is labelled {', '.join(labels)}, and is read by position as "
             f"{', '.join(names)}; check the order, or use the same names",
@@ -127,6 +130,8 @@ def time_stamps(values: Any, step: float, argument: str) -> Any:
     index: Any = next((column.index for column in columns if hasattr(column, "iloc")), None)
     if hasattr(index, "to_timestamp"):  # periods
         index = index.to_timestamp()
+    if index is not None and len(index) and index.dtype.kind == "O" and all(map(is_date, index)):
+        index = _as_dates(index, argument)
     if index is None or len(index) == 0 or index.dtype.kind not in "mM":
         return None
     seconds, rows = np.asarray((index - index[0]).total_seconds()), np.arange(len(index))
@@ -141,6 +146,21 @@ def time_stamps(values: Any, step: float, argument: str) -> Any:
     return index
 
 
+def is_date(label: Any) -> bool:
+    return isinstance(label, date) or bool(re.match(r"\d{4}-\d\d-\d\d", str(label)))
+
+
+def _as_dates(index: Any, argument: str) -> Any:
+    """Texts or Python's dates as time stamps. Offsets that differ are converted to UTC."""
+    import pandas as pd
+
+    try:
+        stamps = list(map(pd.Timestamp, index))
+    except ValueError as error:
+        raise ValueError(f"{argument} has an index that is no date: {error}") from None
+    return pd.to_datetime(stamps, utc=len({stamp.utcoffset() for stamp in stamps}) > 1)
+
+
 def _are_names(labels: Any) -> bool:
     """Row numbers and dates are not, even as text."""
     return labels.dtype.kind == "O" and any(
@@ -153,15 +173,30 @@ def _signal(label: str, names: Sequence[str], argument: str, units: Mapping[str,
     """The name that a label stands for, with or without its unit. Case counts only in doubt."""
     if label in names:
         return label
-    short, unit = match.groups() if (match := _WITH_UNIT.fullmatch(label)) else (label, "")
+    short = name_and_unit(label)[0]
     found = [name for name in names if name == short] or [
         name for name in names if name.casefold() == short.strip().casefold()
     ]
     if len(found) != 1:
         return None
-    if unit and (own := units.get(found[0]) or unit) != unit:
-        raise ValueError(f"{argument} has {label}, but {found[0]} is in {own}; convert it")
+    check_unit(label, found[0], units.get(found[0], ""), argument)
     return found[0]
+
+
+def name_and_unit(label: str) -> tuple[str, str]:
+    """What is in brackets may also be a remark, as in ``T (measured)``."""
+    return (match[1], match[2]) if (match := _WITH_UNIT.fullmatch(label)) else (label, "")
+
+
+def check_unit(label: str, name: str, own: str, argument: str) -> None:
+    """Refuse a label whose unit is not the signal's own, and warn if that cannot be told."""
+    unit = name_and_unit(label)[1]
+    if not unit or not own or same(unit, own):
+        return
+    facts = f"{argument} has {label}, but {name} is in {own}"
+    if differ(unit, own):
+        raise ValueError(f"{facts}; convert it, and change the label")
+    warnings.warn(f"{facts}, which its values are taken to be in", stacklevel=5)
 
 
 def _stacked(columns: list[Any], argument: str) -> Array:

@@ -147,7 +147,8 @@ def test_a_label_may_carry_its_unit_and_a_reading_may_be_missing():
 
 
 def test_signals_without_names_and_renamed_columns_are_read_by_position_with_a_warning():
-    log = dk.Log(u=FRAME, y=FRAME["fan"], sample_time=10)
+    with pytest.warns(dk.LogWarning, match=r"pass inputs=\['heater', 'fan', 'wind'\] to keep"):
+        log = dk.Log(u=FRAME, y=FRAME["fan"], sample_time=10)
     assert (log.inputs, log.outputs) == (["u1", "u2", "u3"], ["y1"])
     with pytest.warns(UserWarning, match="read by position as u1, u2, u3"):
         found = random_model().simulate(FRAME, Y)
@@ -206,3 +207,74 @@ def test_a_pin_under_the_name_of_another_signal_is_refused():
         controller.pin("fan", pd.Series({"heater": 3}))
     controller.pin("fan", pd.Series({"fan": 3}))
     assert controller.step(Y, disturbances=[0.5])[1] == pytest.approx(3)
+
+
+def logged(label, unit):
+    y = pd.DataFrame({label: [1.0, 2.0]})
+    return dk.Log(y=y, outputs=["F"], units={"F": unit}, sample_time=1).y.ravel().tolist()
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_label_may_spell_its_unit_in_another_way_or_hold_a_remark():
+    assert logged("F [m³/h]", "m3/h") == logged("F [degC]", "°C") == [1, 2]
+    with pytest.warns(UserWarning, match="taken to be in"):
+        assert logged("F (measured)", "°C") == [1, 2]
+    with pytest.raises(ValueError, match="F is in m3/h"):
+        logged("F [l/s]", "m3/h")
+
+
+def test_some_columns_may_be_renamed_while_the_others_keep_their_places():
+    with pytest.warns(UserWarning, match="read by position as heater, blower, wind"):
+        log = dk.Log(y=FRAME, outputs=["heater", "blower", "wind"], sample_time=10)
+    np.testing.assert_array_equal(log.y, SAMPLES)
+    with pytest.raises(ValueError, match="unknown name 'fan'"):
+        dk.Log(y=FRAME, outputs=["blower", "heater", "wind"], sample_time=10)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_label_of_a_forecast_must_fit_its_signal():
+    study = dk.Study(
+        currency="EUR",
+        inputs={"u": {"unit": "kW", "min": 0, "max": 9, "move_cost": 1}},
+        disturbances={"w": {"forecast": 0}},
+        outputs={"y1": {}},
+        control={"sample_time": 3600, "horizon": 2},
+    )
+    model = dk.build_model([[0.5]], [[1, 1]], C=[[1]], sample_time=3600, inputs=["u", "w"])
+    controller, values = dk.Controller(model, study), pd.Series([1.0, 2.0])
+    for key, label, message in (
+        ("price", "price [EUR/MWh]", "multiply it by 0.001"),
+        ("price", "price [USD/kWh]", "not the study's currency"),
+        ("max", "u [MW]", "u is in kW"),
+    ):
+        for given in (values.rename(label), values.to_frame(label)):
+            with pytest.raises(ValueError, match=message):
+                controller.update("u", **{key: given})
+    with pytest.raises(ValueError, match="another signal"):
+        controller.update("u", max=values.to_frame("w"))
+    with pytest.warns(UserWarning, match="another signal"):
+        controller.update("u", max=values.rename("w"))
+    controller.update("u", price=values.rename("spot [€/kWh]"), max=values.to_frame("u [kW]"))
+    assert controller.mpc.preview.specs["u"].price.values == (1, 2)
+
+
+@pytest.mark.parametrize("form", [str, lambda stamp: stamp.date()])
+def test_dates_as_texts_or_objects_are_time_stamps_too(form):
+    y = pd.Series([1.0, 2, 3], list(map(form, pd.date_range("2030-01-01", periods=3))))
+    assert dk.Log(y=y, sample_time=86400).start == datetime(2030, 1, 1)
+    with pytest.raises(ValueError, match="a row every 86400 s"):
+        dk.Log(y=y[::-1], sample_time=86400)
+
+
+def test_the_states_of_imported_matrices_are_matched_by_name():
+    states = ["x1", "x2"]
+    A = pd.DataFrame([[0.5, 0.1], [0, 0.8]], states, states)
+    B, C = pd.DataFrame({"u": [1.0, 3]}, states), pd.DataFrame([[1.0, 0]], ["T"], states)
+
+    def response(A, B, C):
+        return dk.build_model(A, B, C=C, sample_time=1).simulate([1, 1, 1], [0]).ravel()
+
+    for parts in ((A[::-1], B, C), (A[states[::-1]], B, C), (A, B[::-1], C[states[::-1]])):
+        assert response(*parts) == pytest.approx([0, 1, 1.8])
+    with pytest.raises(ValueError, match="different orders"):
+        response(A.to_numpy(), B[::-1], C)

@@ -1,6 +1,5 @@
 """Dates, and the difference between elapsed time and the local clock."""
 
-import re
 from datetime import date, datetime, time
 from functools import lru_cache
 from typing import Any
@@ -11,10 +10,6 @@ import numpy as np
 from dmpc_koopman._common import Array
 
 DAY = 86400.0
-
-
-def is_date(value: Any) -> bool:
-    return isinstance(value, date) or bool(re.match(r"\d{4}-\d\d-\d\d", str(value)))
 
 
 def as_date(value: Any) -> datetime:

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dmpc_koopman.control.clock import as_date, between, is_date
+from dmpc_koopman._arrays import is_date
+from dmpc_koopman.control.clock import as_date, between
 
 
 class Form(StrEnum):

@@ -8,12 +8,13 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, PositiveInt, ValidationInfo, field_validator, model_validator
 
+from dmpc_koopman._units import differ, same
 from dmpc_koopman.control.clock import between
 from dmpc_koopman.control.schedule import schedules
 from dmpc_koopman.control.signals import Disturbance, Input, Named, Output, Signal
 from dmpc_koopman.control.toml_table import Table
 from dmpc_koopman.control.typed import Translator, naming
-from dmpc_koopman.control.units import Seconds, differ, seconds, steps
+from dmpc_koopman.control.units import Seconds, seconds, steps
 from dmpc_koopman.qp.solvers import check_solver
 
 MAX_HORIZON = 2000
@@ -82,12 +83,13 @@ class Problem(Table):
         return starts[0] if agree else None
 
     def check_units(self, units: Mapping[str, str], source: str) -> None:
-        """Object where a log or a model gives a signal another unit than the study does.
+        """Warn where a log or a model gives a signal a unit that may not be the study's.
 
-        That is an error if typed quantities were converted to the study's unit.
+        It is an error if the two certainly differ, and typed quantities were converted.
         """
         for name, text in self.unit_conflicts(units, source).items():
-            if any(f".{name}." in f"{key}." for key in self.typed):
+            converted = any(f".{name}." in f"{key}." for key in self.typed)
+            if converted and differ(self.named[name].unit, units[name]):
                 raise ValueError(text)
             warnings.warn(text, stacklevel=2)
 
@@ -96,7 +98,7 @@ class Problem(Table):
             name: f"{name} is in {spec.unit} in the study, but in {units[name]} in {source}; "
             f'set unit = "{units[name]}", or convert the log with data.scale'
             for name, spec in self.named.items()
-            if differ(spec.unit, units.get(name, ""))
+            if spec.unit and units.get(name) and not same(spec.unit, units[name])
         }
 
     @model_validator(mode="before")

@@ -2,14 +2,13 @@
 
 import re
 from datetime import time, timedelta
-from functools import cache
-from math import isclose
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import BeforeValidator
 
-from dmpc_koopman.control import unit_names
+from dmpc_koopman import _unit_names as unit_names
+from dmpc_koopman._units import parsed, registry
 
 POWER_UNITS = {"W": 1e-3, "kW": 1.0, "MW": 1e3}  # known without pint, which is slow to load
 
@@ -88,14 +87,14 @@ def level(value: Any, unit: str, target: str) -> Any:
     """A value in another unit. Temperatures are converted with their offsets."""
     if unit == target:
         return value
-    return _converted(_registry().Quantity(value, _unit(unit)), _unit(target), unit, target)
+    return _converted(registry().Quantity(value, _unit(unit)), _unit(target), unit, target)
 
 
 def change_per_step(unit: str, signal: str, step: float) -> float:
     """One ``unit`` of a rate, or of a change for each step, in the signal's unit."""
     given, target = 1 * _difference(unit), _difference(signal)
     if not given.is_compatible_with(target):
-        given = given * step * _registry().second
+        given = given * step * registry().second
     return float(_converted(given, target, unit, f"{signal} in a time"))
 
 
@@ -103,28 +102,6 @@ def gain(unit: str, moved: str, read: str) -> float:
     """One ``unit`` of a loop's gain, in the unit that it moves over the unit that it reads."""
     target = _difference(moved) / _difference(read)
     return float(_converted(1 * _difference(unit), target, unit, f"{moved}/{read}"))
-
-
-def differ(one: str, other: str) -> bool:
-    """Whether these are two known units that mean different things."""
-    if not one or not other or one == other:
-        return False
-    first, second = map(unit_names.for_pint, (one, other))
-    try:
-        these, those = (
-            [_registry().Quantity(1.0, _parsed(x, x)) for x in unit_names.readings(spelt)]
-            for spelt in (first, second)
-        )
-    except ValueError:
-        return False
-    stated = unit_names.conditions(first), unit_names.conditions(second)
-    if all(stated) and stated[0] != stated[1]:
-        return True
-    # One may spell out what the other leaves open, as "t/h" does for "ton/h".
-    if sizes := [a.to(b.units).magnitude for a in these for b in those if a.is_compatible_with(b)]:
-        return not any(isclose(size, 1.0) for size in sizes)
-    # Most likely pint has misread one, unless it is a power against an energy.
-    return bool(kilowatts(one)) != bool(kilowatts(other))
 
 
 def money(unit: str, currency: str, signal: str, power: int, step: float | None) -> float:
@@ -136,11 +113,11 @@ def money(unit: str, currency: str, signal: str, power: int, step: float | None)
     paid, slash, bought = (part.strip() for part in unit.partition("/"))
     if not slash:
         raise ValueError(f'{unit!r} does not say what it pays for; write it as in "EUR/kWh"')
-    amount = _difference(signal) ** power * (1.0 if step is None else step * _registry().second)
+    amount = _difference(signal) ** power * (1.0 if step is None else step * registry().second)
     ratio = amount * _difference(f"1/{bought}")
     if why := unit_names.doubt(ratio.dimensionality, f"{unit} {signal}"):
         raise ValueError(f"{unit} does not fit a signal in {signal}: {why}")
-    if step and (ratio / _registry().second).dimensionless and not _is_rate(signal):
+    if step and (ratio / registry().second).dimensionless and not _is_rate(signal):
         raise ValueError(
             f"{unit} pays for an amount, so the signal has to be a rate, not {signal}; convert "
             f"it with data.scale, or for the cost of holding a stock write {paid}/({bought} h)"
@@ -193,35 +170,14 @@ def _coin(name: str) -> tuple[str, float]:
     return _SPELLINGS.get(name.lower(), name.upper()), 1.0
 
 
-@cache
-def _registry() -> Any:
-    import pint
-
-    registry: Any = pint.UnitRegistry()
-    for definition in unit_names.DEFINITIONS:
-        registry.define(definition)
-    return registry
-
-
 def _unit(text: str) -> Any:
-    return _parsed(unit_names.for_pint(text), text)
-
-
-def _parsed(spelt: str, text: str) -> Any:
-    if not text:
-        raise ValueError("a quantity with a unit needs the signal's own; give its unit")
-    try:
-        return _registry().parse_units(spelt)
-    except Exception:  # pint's parser raises errors of many kinds
-        raise ValueError(f"the unit {text!r} is not known; give a plain number") from None
+    return parsed(unit_names.for_pint(text), text)
 
 
 def _difference(text: str) -> Any:
     """The unit of a change, which for °C is a kelvin."""
-    one = _registry().Quantity(
-        1.0, _parsed(unit_names.of_a_change(unit_names.for_pint(text)), text)
-    )
-    return (one - _registry().Quantity(0.0, one.units)).units
+    one = registry().Quantity(1.0, parsed(unit_names.of_a_change(unit_names.for_pint(text)), text))
+    return (one - registry().Quantity(0.0, one.units)).units
 
 
 def _converted(quantity: Any, unit: Any, given: str, target: str) -> Any:
@@ -235,7 +191,7 @@ def _converted(quantity: Any, unit: Any, given: str, target: str) -> Any:
 
 
 def _turns(unit: Any) -> bool:
-    return "radian" in str(_registry().get_root_units(unit)[1])
+    return "radian" in str(registry().get_root_units(unit)[1])
 
 
 def _is_rate(signal: str) -> bool:

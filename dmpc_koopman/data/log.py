@@ -190,4 +190,12 @@ def _columns(
         count = len(labels) or (np.shape(values)[1] if np.ndim(values) == 2 else 1)
         names = [f"{letter}{i + 1}" for i in range(count)]
         order = labels if labels and set(labels) != set(names) else names
+        if order != names and not hasattr(values, "to_frame"):  # a Series' name may be an accident
+            role = "inputs" if letter == "u" else "outputs"
+            warnings.warn(
+                f"{letter} is labelled {', '.join(labels)}, and is read by position as "
+                f"{', '.join(names)}; pass {role}={labels} to keep the names",
+                LogWarning,
+                stacklevel=4,
+            )
     return names, as_samples(values, order, letter, units, rename=True)

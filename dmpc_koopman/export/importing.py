@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dmpc_koopman._arrays import Values, as_vector, in_order
+from dmpc_koopman._arrays import Values, as_vector, in_order, labelled
 from dmpc_koopman._common import Array
 from dmpc_koopman.export.realisation import (
     Realisation,
@@ -40,7 +40,8 @@ def build_model(
 
     A, B and C are matrices, or affine torch modules such as ``nn.Linear``, whose biases are kept.
     Leave out B for a system without inputs. If B or C is a DataFrame, the columns of B and the
-    rows of C are matched to the signals by name.
+    rows of C are matched to the signals by name. Labelled states are put in the order of A's
+    columns, which an encoder or decoder must use.
 
     Args:
         sample_time: The model's step in seconds.
@@ -62,6 +63,7 @@ def build_model(
         if inputs or input_scaler is not None:
             raise ValueError("a model without B has no inputs; drop inputs and input_scaler")
         B = np.empty((_state_count(A, C if decoder is None else decoder), 0))
+    A, B, C = _with_states_in_order(A, B, C)
     if hasattr(B, "columns") and (names := inputs or _columns(input_scaler)):
         B = in_order(B.reset_index(drop=True), names, "B", rename=True)
     if hasattr(C, "columns") and (names := outputs or _columns(output_scaler)):
@@ -101,6 +103,27 @@ def build_model(
         output_scaler=scaled_outputs,
         units=dict(units or {}),
     )
+
+
+def _with_states_in_order(A: Any, B: Any, C: Any) -> tuple[Any, Any, Any]:
+    """DataFrames whose labels name the states, in the order of the columns of A."""
+    parts = {"A": A, "B": B, "C": C}
+    states: list[str] = []
+    for name, axis in (("A", 1), ("A", 0), ("B", 0), ("C", 1)):
+        if not hasattr(part := parts[name], "columns"):
+            continue
+        places = type(part)([range(part.shape[axis])], columns=part.axes[axis])
+        if not (labels := [label for label, _ in labelled(places) or ()]):
+            continue
+        if not states:
+            states = labels
+        elif labels != states:
+            side = f"{name}'s {('index', 'header')[axis]}"
+            order = in_order(places, states, side, rename=True).ravel().astype(int)
+            if (np.diff(order) < 0).any() and not labelled(A):
+                raise ValueError("the states are labelled in different orders; label A's columns")
+            parts[name] = part.take(order, axis=axis)
+    return parts["A"], parts["B"], parts["C"]
 
 
 def from_system(

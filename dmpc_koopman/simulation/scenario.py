@@ -8,8 +8,9 @@ from typing import Any, Self
 import numpy as np
 from pydantic import Field, NonNegativeFloat, field_validator, model_validator
 
+from dmpc_koopman._arrays import is_date
 from dmpc_koopman._common import Array, Mask
-from dmpc_koopman.control.clock import as_date, is_date
+from dmpc_koopman.control.clock import as_date
 from dmpc_koopman.control.schedule import Varying
 from dmpc_koopman.control.toml_table import File, Table
 from dmpc_koopman.control.units import seconds

@@ -126,3 +126,19 @@ def test_the_repeated_hour_has_to_show_in_every_file(tmp_path):
     np.testing.assert_array_equal(log.u, log.y)
     with pytest.raises(ValueError, match="clocks went back; set timezone"):
         dk.read_log(saved(tmp_path, pump=pump, tank=tank[50:]), ["Pump"], ["Tank"])
+
+
+@pytest.mark.parametrize("flags", [("Good", "Bad"), (192, 0)])
+def test_a_quality_column_counts_beside_a_named_column(tmp_path, flags):
+    tank = TANK.to_frame().assign(Quality=[flags[k == 2] for k in range(len(TANK))])
+    tank.iloc[2, 0] = 0
+    paths = saved(tmp_path, tank=tank)
+    for source in (paths, dict(zip(["Pump", "Tank"], paths, strict=True))):
+        y = dk.read_log(source, ["Pump"], ["Tank"]).y[:, 0]
+        assert np.isnan(y[32]) and np.nanmin(y) > 50
+
+
+def test_a_status_column_that_is_asked_for_is_a_signal(tmp_path):
+    paths = saved(tmp_path, pump=PUMP.to_frame().assign(Status=MINUTES % 2))
+    log = dk.read_log(paths, ["Pump", "Status"], ["Tank"])
+    np.testing.assert_allclose(log.u, np.c_[PUMP, MINUTES % 2])

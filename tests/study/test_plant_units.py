@@ -5,8 +5,9 @@ import re
 import pytest
 
 import dmpc_koopman as dk
-from dmpc_koopman.control import unit_names
-from dmpc_koopman.control.units import differ, kilowatts, level
+from dmpc_koopman import _unit_names as unit_names
+from dmpc_koopman._units import differ
+from dmpc_koopman.control.units import kilowatts, level
 
 FT3, GALLON, POUND, BTU = 0.3048**3, 231 * 0.0254**3, 0.45359237, 1055.05585262
 PSI = POUND * 9.80665 / 0.0254**2 / 1e5
@@ -23,6 +24,8 @@ SIZES = {
         **{"ccf": 100 * FT3, "Mcf": 1e3 * FT3, "MCF": 1e3 * FT3, "MMcf": 1e6 * FT3, "ft3": FT3},
         **{"gal": GALLON, "Gal": GALLON, "kgal": 1e3 * GALLON, "MMgal": 1e6 * GALLON},
         **{"ML": 1e3, "Ml": 1e3, "mL": 1e-6, "hl": 0.1, "dam3": 1e3, "hm³": 1e6, "dm3": 1e-3},
+        **{"kft3": 1e3 * FT3, "kft³": 1e3 * FT3, "am3": 1, "M3": 1},
+        **{"cm³": 1e-6, "mm^3": 1e-9, "kgallons": 1e3 * GALLON},
         **{"e3m3": 1e3, "oil_barrel": 42 * GALLON, "imperial_gallon": 4.54609e-3},
     },
     "m3/h": {
@@ -37,6 +40,7 @@ SIZES = {
     "kW": {"RT": 12 * BTU / 3600, "TR": 12 * BTU / 3600, "MBH": BTU / 3600, "Gcal/h": 1163},
     "barg": {"psig": PSI, "PSIG": PSI, "bar(g)": 1, "bar g": 1, "kPag": 0.01, "mbarg": 1e-3},
     "bara": {"psia": PSI, "bar (abs)": 1, "kPa(a)": 0.01},
+    "m2": {"ft²": 0.3048**2, "km²": 1e6},
     "J": {"Nm": 1, "kNm": 1e3},
     "Pa": {"mmH2O": 9.80665, "kgf/cm2": 98066.5},
     "%": {"pct": 1, "%RH": 1, "ppb": 1e-7},
@@ -82,10 +86,11 @@ def test_an_hour_costs_what_the_bill_says(unit, price, hourly):
 
 AMBIGUOUS = {
     "m3": ["km3", "km³", "Mm3", "bbl", "BBL", "barrel", "kbbl", "Mbbl", "Mgal", "mgal", "MG"],
+    "l": ["Mft3", "Mft³", "Tm3", "Gft^3", "kyd^3", "Mgallons", "Mbarrels"],
     "Nm3": ["MNm3", "mNm3"],
     "Sm3": ["MSm3"],
     "kg": ["ton", "Tons", "T", "MT", "Mt", "kt", "kton", "Mlb", "mlb", "Mlbs"],
-    "kWh": ["MBtu", "mBtu", "MBTU", "Mtherm", "th", "mwh"],
+    "kWh": ["MBtu", "mBtu", "MBTU", "Mtherm", "Mtherms", "th", "mwh"],
 }
 
 
@@ -133,3 +138,45 @@ def test_cooling_and_fuel_count_as_power():
     assert kilowatts("RT") == pytest.approx(3.516853)
     assert kilowatts("therm/h") == pytest.approx(29.30711)
     assert kilowatts("slpm") is None
+
+
+@pytest.mark.parametrize(("unit", "price"), [("Rm3/h", "1 EUR/m3"), ("Mt/h", "1 USD/MT")])
+def test_names_that_only_look_related_are_refused(unit, price):
+    with pytest.raises(ValueError, match=r"several meanings|not known"):
+        taken(unit, price=price)
+
+
+def checked(in_model, in_study, limit):
+    control = {"sample_time": 1, "horizon": 2}
+    inputs = {"u": {"unit": in_study, "max": limit}}
+    study = dk.Study(inputs=inputs, outputs={"y": {}}, control=control)
+    study.check_units({"u": in_model}, "the model")
+
+
+@pytest.mark.parametrize(
+    ("one", "other"), [("MWth", "kW"), ("t/h", "m3/h"), ("Nm3/h", "m3/h"), ("barg", "bar")]
+)
+def test_units_that_may_differ_draw_a_warning(one, other):
+    with pytest.warns(UserWarning, match="in the study, but in"):
+        checked(one, other, f"5 {other}")
+
+
+@pytest.mark.parametrize(("one", "other"), [("KG/H", "t/h"), ("M3/H", "l/s"), ("DegF", "°C")])
+def test_units_in_capitals_are_compared_too(one, other):
+    with pytest.raises(ValueError, match="in the study, but in"):
+        checked(one, other, f"5 {other}")
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("one", "other"), [("KG/H", "kg/h"), ("m³/h", "m3/hr"), ("DegC", "°C"), ("MWth", "MWth")]
+)
+def test_another_spelling_of_a_unit_draws_no_warning(one, other):
+    checked(one, other, 5)
+
+
+@pytest.mark.parametrize("cubed", ["ft³", "ft^3", "ft**3", "ft3", "feet^3", "feet³"])
+def test_a_power_does_not_apply_to_the_number_before_a_unit(cubed):
+    assert taken("ft3/h", price=f"1 USD/100 {cubed}")["u"].price == pytest.approx(0.01)
+    assert taken(f"1000 {cubed}/h", price="1 USD/Mcf")["u"].price == pytest.approx(1)
+    assert level(1.0, "100 ft²", "ft^2") == pytest.approx(100)

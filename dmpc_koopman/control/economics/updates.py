@@ -4,15 +4,16 @@ import warnings
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from math import remainder
+from math import isclose, remainder
 from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import ValidationError
 from pydantic_core import to_jsonable_python
 
+from dmpc_koopman._arrays import check_unit, name_and_unit
 from dmpc_koopman._common import first_fault, suggestion
-from dmpc_koopman.control import forecast
+from dmpc_koopman.control import forecast, units
 from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.control.schedule import Schedule, end_of, schedules, with_schedules
 from dmpc_koopman.control.signals import SIDES, Input, Signal
@@ -187,6 +188,8 @@ class Updates:
             if isinstance(value, dict):
                 return forecast.of_table(value, to_jsonable_python(plain))
             return plain
+        if hasattr(value, "iloc"):
+            self._check_label(name, key, value)
         if hasattr(value, "iloc") and list(value.index[:2]) in ([name], [key]):
             value = value.to_numpy()  # a single number, under its own name
         with naming(key):
@@ -194,6 +197,33 @@ class Updates:
         if key == "pinned" and isinstance(plain, dict) and len(plain["values"]) == 1:
             return plain["values"][0]  # such as the last row of a log
         return plain
+
+    def _check_label(self, name: str, key: str, values: Any) -> None:
+        """The name of a Series or of a frame's one column must not contradict the signal.
+
+        Nothing is converted, because pandas keeps a label when the user has converted the values.
+        """
+        labels = [values.name] if values.ndim == 1 else list(values.columns)
+        if len(labels) != 1 or not isinstance(label := labels[0], str) or label == name:
+            return
+        (short, unit), own = name_and_unit(label), self.specs[name].unit
+        if short != name and (short in self.specs or label in self.specs):
+            facts = f"{key} is labelled {label}, which is another signal; rename it if it is meant"
+            if values.ndim > 1:
+                raise ValueError(facts)
+            warnings.warn(f"{name}: {facts}", stacklevel=2)  # a Series' name may be an accident
+        if key != "price":
+            check_unit(label, name, own, key)
+        elif units.is_price(unit) and own:
+            size = Translator(self._step, self._currency).value(key, key, f"1 {unit}", own)
+            if not isclose(size, 1.0):
+                raise ValueError(
+                    f"price has {label}, but counts as the cost of one {own} for one step; "
+                    f"multiply it by {size:g}, and drop the unit from its label"
+                )
+        elif unit:
+            text = f"{name}: price has {label}, but counts as the cost of one unit for one step"
+            warnings.warn(text, stacklevel=2)
 
     def _take(self, name: str, given: Changes, expected: float) -> None:
         self._tables = self._changed(self._tables, name, given, expected, certain=False)

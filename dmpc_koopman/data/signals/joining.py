@@ -10,7 +10,7 @@ from typing import NamedTuple
 from dmpc_koopman.data.formats.source import Part, Source, is_matlab, open_table, parts
 from dmpc_koopman.data.options import ReadOptions
 from dmpc_koopman.data.signals.alignment import on_one_clock
-from dmpc_koopman.data.signals.long_form import trend_form
+from dmpc_koopman.data.signals.long_form import LongForm, quality_column, value_column
 from dmpc_koopman.data.signals.recording import Recording, Sheet
 from dmpc_koopman.data.table.columns import is_text, some
 from dmpc_koopman.data.table.names import find, meant, rejoined, split_unit, tidy
@@ -36,7 +36,7 @@ def record(
 ) -> Recording:
     """The wanted signals under the names given, and if asked every other numeric one."""
     files = _opened(parts(source), options, wanted)
-    offers, kind = _offers(files, options), files[0].sheet.kind
+    offers, kind = _offers(files, options, wanted), files[0].sheet.kind
     units = {name: offer.unit for name, offer in offers.items() if offer.unit}
     aliases = {name: offer.aliases for name, offer in offers.items()}
     spellings = {*offers}.union(*aliases.values())
@@ -95,12 +95,12 @@ def _each_alone(
     return files
 
 
-def _offers(files: list[_File], options: ReadOptions) -> dict[str, _Offer]:
+def _offers(files: list[_File], options: ReadOptions, wanted: Sequence[str]) -> dict[str, _Offer]:
     """Every signal by its name. One that other files have too is called ``name@file``."""
     named: list[tuple[str, bool, _Offer]] = []
     for i, file in enumerate(files):
         table, times = file.sheet.table, file.sheet.recording.time_columns
-        own = _own_signal(file, options) if file.title or file.key else None
+        own = _own_signal(file, options, wanted) if file.title or file.key else None
         for channel in file.sheet.channels:
             if file.title and channel in times:
                 continue
@@ -122,23 +122,32 @@ def _offers(files: list[_File], options: ReadOptions) -> dict[str, _Offer]:
     return offers
 
 
-def _own_signal(file: _File, options: ReadOptions) -> str | None:
-    """The channel that a file is about: the one of its key, its values, or its only numbers."""
+def _own_signal(file: _File, options: ReadOptions, wanted: Sequence[str]) -> str | None:
+    """The channel that a file is about: the one of its key, its values, or its only numbers.
+
+    The file's quality column is tied to it, unless the user reads that column as a signal.
+    """
     sheet, table = file.sheet, file.sheet.table
     channels = [name for name in sheet.channels if name not in sheet.recording.time_columns]
-    if file.key and len(found := meant(file.key, channels, table.units, table.aliases)) == 1:
-        return found[0]
-    if sheet.form is None and (form := trend_form(table, options)) and form.value in channels:
-        sheet.form = form
-        return form.value
-    if len(channels) > 1 and sheet.form is None:
+    keyed = meant(file.key, channels, table.units, table.aliases) if file.key else []
+    if sheet.form is not None:
+        return next((found[0] for found in (keyed, channels) if len(found) == 1), None)
+    quality = quality_column(table, options)
+    if [quality] in (keyed, channels) or quality in table.meant(wanted):
+        quality = None
+    numeric = channels = [name for name in channels if name != quality]
+    if len(channels) > 1:
         columns = {name: table.columns[sheet.channels[name].column] for name in channels}
-        channels = [
+        numeric = [
             name
             for name, cells in columns.items()
             if not is_text(cells) or any(cell[-1].isdigit() for cell in some(cells))
         ]
-    return channels[0] if len(channels) == 1 else None
+    values = [name for name in channels if name == value_column(table)]
+    own = next((found[0] for found in (keyed, values, numeric) if len(found) == 1), None)
+    if own and [own] in (values, numeric):
+        sheet.form = LongForm("", own, quality)
+    return own
 
 
 def _stem(file: _File) -> str:

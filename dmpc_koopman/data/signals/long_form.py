@@ -39,13 +39,15 @@ def long_form(table: Table, options: ReadOptions, wanted: Sequence[str]) -> Long
         return None
     if tag is None:
         raise ValueError("value_column needs the column of signal names too; set tag_column")
-    return LongForm(tag, value, _column(table, options.quality_column, _QUALITY))
+    return LongForm(tag, value, quality_column(table, options))
 
 
-def trend_form(table: Table, options: ReadOptions) -> LongForm | None:
-    """The columns of one signal's own file, whose name stands in for the tag."""
-    value = _column(table, None, _VALUE)
-    return LongForm("", value, _column(table, options.quality_column, _QUALITY)) if value else None
+def value_column(table: Table) -> str | None:
+    return _column(table, None, _VALUE)
+
+
+def quality_column(table: Table, options: ReadOptions) -> str | None:
+    return _column(table, options.quality_column, _QUALITY)
 
 
 def _column(table: Table, given: str | None, pattern: str) -> str | None:

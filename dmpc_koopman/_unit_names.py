@@ -15,11 +15,13 @@ _FACTORS = {
 }
 _TERM = re.compile(
     rf"(?:(?<![\w^*.])({'|'.join(map(re.escape, _FACTORS))})\s*)?"
-    r"([A-Za-zµμ°º℃_]+(?:(?<=[mM])3(?!\d)|(?<=H)2O)?)((?<=[mtn])[23]\b)?"
+    r"([A-Za-zµμ°º℃_]+(?:(?:(?<=[mM])|(?<=ft))3(?!\d)|(?<=H)2O)?)"
+    r"((?<=[mtn])[23]\b|⁻?[²³]|\s*(?:\^|\*\*)\s*(?:-?[\d.]+|\(-?[\d.]+\)))?"
 )
+_SUPERSCRIPTS = str.maketrans("⁻²³", "-23")
 _TIDY = {
     r"(?:deg(?:rees?)?|°)\s+([CF])\b": r"\1",
-    r"(?<=[mM])(?:³|\^3|\*\*3)": "3",
+    r"(?:(?<=[mM])|(?<=ft))(?:³|(?:\^|\*\*)3(?![\d.]))": "3",
     r"m3(?: ?\([nN]\)|_?[nN]\b)": "Nm3",
     r"(bar|psi|Pa)(?: ?\(([ga])(?:bs)?\)| (g)\b| ?(a)bs\b)": r"\1\2\3\4",
 }
@@ -31,17 +33,21 @@ _CONDITIONS = {
     **dict.fromkeys(["gauge_level", "absolute_level"], _PRESSURE),
 }
 _US_UNITS = ("btu", "therm", "lb", "gal", "bbl", "ton")
+_SPELT_OUT = {"gallon": "gal", "barrel": "bbl", "pound": "lb"}
+_US_UNIT = re.compile(rf"(k|m|mm)?({'|'.join([*_US_UNITS, *_SPELT_OUT])})s?")
 
 # In this table and the next, a name in lower case stands for every way of writing it.
 _AMBIGUOUS = {
     "ton": ("t", "short_ton", "long_ton", "RT"),
     "T": ("t", "short_ton"),
     "mt": ("t", "million t"),
+    "Mt": ("million t", "t"),
     "kt": ("thousand t", "knot"),
     "cwt": ("hundredweight", "long_hundredweight"),
     "bbl": ("oil_barrel", "beer_barrel"),
     "km3": ("thousand m3", "cubic_kilometer"),
     "Mm3": ("thousand m3", "million m3"),
+    "mft3": ("thousand ft3", "million ft3"),
     "mnm3": ("kNm3", "million Nm3"),
     "msm3": ("kSm3", "million Sm3"),
     "MG": ("million gal", "mg"),
@@ -58,20 +64,20 @@ _MEANINGS = {
     **dict.fromkeys(["C", "℃", "ºC", "oC"], "degC"),  # in a log, C is no coulomb
     **dict.fromkeys(["F", "ºF", "oF"], "degF"),
     **{"Kh": "K*h", "RH": "", "pct": "percent", "ppb": "ppm/thousand", "min": "minute"},
+    **{"degc": "degree_Celsius", "degf": "degree_Fahrenheit", "H": "hour"},  # nor is H a henry
     **{"hr": "hour", "kg": "kilogram", "Nm": "N*m", "kNm": "kN*m", "PS": "metric_horsepower"},
     # Heat and power
     **{"kwh": "kilowatt_hour", "kw": "kilowatt", "gj": "gigajoule", "hp": "horsepower"},
     **{"MWh": "megawatt_hour", "mWh": "milliwatt_hour", "MW": "megawatt", "mW": "milliwatt"},
     **{"MWH": "MWh", "Mwh": "MWh", "btu": "british_thermal_unit", "btuh": "Btu/h"},
-    **{"mbh": "kBtu/h", "therm": "thm", "therms": "thm", "dth": "decathm", "dekatherm": "Dth"},
+    **{"mbh": "kBtu/h", "therm": "thm", "dth": "decathm", "dekatherm": "Dth"},
     **{f"{prefix}cal": f"{prefix}cal_it" for prefix in ("", "k", "M", "G")},  # 1 Gcal is 1.163 MWh
     **{"RT": "refrigeration_ton", "TR": "RT", "RTh": "RT*h", "TRh": "RT*h"},
     # Mass and liquids
-    **{"lb": "pound", "lbs": "lb", "klbs": "klb", "mlbs": "mlb", "pph": "lb/h", "kpph": "klb/h"},
-    **{"tons": "ton", "tph": "ton/h", "tpd": "ton/day", "ktons": "kton", "gal": "gallon"},
-    **{"barrel": "bbl", "barrels": "bbl", "bbls": "bbl", "bpd": "bbl/day", "bph": "bbl/h"},
+    **{"lb": "avoirdupois_pound", "pph": "lb/h", "kpph": "klb/h", "tph": "ton/h", "tpd": "ton/day"},
+    **{"gal": "US_liquid_gallon", "bpd": "bbl/day", "bph": "bbl/h"},
     **{"mgd": "million gal/day", "MLD": "ML/day", "Mld": "ML/day", "cmh": "m3/h", "cbm": "m3"},
-    "Gm3": "cubic_kilometer",
+    **{"Gm3": "cubic_kilometer", "M3": "m3", "am3": "m3"},  # a is for actual
     **{f"{a}p{b}": f"{unit}/{_PER[b]}" for a, unit in (("g", "gal"), ("l", "l")) for b in _PER},
     **{f"k{unit}": f"thousand {unit}" for unit in _US_UNITS},
     **{f"mm{unit}": f"million {unit}" for unit in _US_UNITS},
@@ -88,7 +94,7 @@ _MEANINGS = {
         for name, unit in (("cf", "ft3"), ("acf", "ft3"), ("scf", "us_standard_gas*ft3"))
         for per in ("", *_PER)
     },
-    **{"ccf": "100 ft3", "hcf": "100 ft3"},
+    **{"ccf": "100 ft3", "hcf": "100 ft3", "kft3": "thousand ft3", "mmft3": "million ft3"},
     # Pressure
     **{
         f"{unit}{letter}": f"{level}*{unit}"
@@ -144,15 +150,20 @@ def doubt(dimensions: Iterable[str], written: str) -> str:
 
 
 def _term(match: re.Match[str]) -> str:
+    """A power belongs to the name alone, and never to the number before it."""
     factor, word, power = match.groups()
-    spelt = f"({_word(word)}**{power})" if power else _word(word)
+    spelt = _word(word)
+    if power:
+        spelt = f"({spelt}**{power.translate(_SUPERSCRIPTS).lstrip(' ^*')})"
     return f"({_FACTORS[factor]}*{spelt})" if factor else spelt
 
 
 def _word(word: str) -> str:
+    if us := _US_UNIT.fullmatch(word.lower()):
+        word = (us[1] or "") + _SPELT_OUT.get(us[2], us[2])
     for key in (word, word.lower()):
         if key in _AMBIGUOUS:
             return f"unclear_{key}_"
         if key in _MEANINGS:
             return _MEANINGS[key] and f"({for_pint(_MEANINGS[key])})"
-    return f"({word[:-1]}**3)" if word.endswith("m3") else word
+    return f"({word[:-1]}**3)" if word.endswith(("m3", "ft3")) else word
