@@ -130,7 +130,8 @@ class Controller:
                 or else by the last reading.
             time: The time in seconds at which schedules are read. By default it starts at 0 and
                 advances by one sample time with each call. It may also be the step's date, and
-                then every dated or daily schedule is read at that date.
+                then every dated or daily schedule is read at that date. Give it a named time zone.
+                A step that just misses a forecast's time stamp counts as on time.
         """
         x, y, skipped = self._estimate(y, u_prev, disturbances, time)
         self.mpc.back_off(self.estimator)
