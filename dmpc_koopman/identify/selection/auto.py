@@ -29,9 +29,9 @@ _RIVALS: Sequence[tuple[str, dict[str, Any]]] = (
     ("koopman-bilinear", {"decoder_size": 6}),
     ("koopman-nonlinear", {}),
 )
-# A horizon cannot tell an integrator from a slow lag, so one that pem has found is given up only
-# for a model whose error is lower by this factor.
-_KEEPS_INTEGRATOR = 1.15
+# A horizon cannot tell an integrator from a slow lag. So one that pem has found, in logs that show
+# no nonlinearity, is given up only for a model whose error is lower by this factor.
+_KEEPS_INTEGRATOR = 2
 _MOST_ALTERNATIVES = 2
 _RACING = 0.6  # of the progress
 
@@ -59,10 +59,10 @@ def select(
     horizon, racing = options.window or HORIZON, part_of(report, 0, _RACING)
     candidates = [_within(candidate, data, known) for candidate in candidates]
     running, dropped = race(candidates, data, horizon, options.past, racing, workers)
-    settles = linear is None or all(output.settles for output in linear.outputs)
+    runs_away = linear and not (all(y.settles for y in linear.outputs) or linear.nonlinear)
     while running:
         winner = simplest_near_best(running)
-        if not settles:
+        if runs_away:
             near = (c for c in (*running, *dropped) if c.error_ratio(winner) < _KEEPS_INTEGRATOR)
             winner = next((c for c in near if c.kind == "pem"), winner)
         running, dropped = ([c for c in part if c is not winner] for part in (running, dropped))
