@@ -6,7 +6,7 @@ TESTING := OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE=
 PARALLEL := --numprocesses 2 --dist loadfile --no-loadscope-reorder
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo live test lint pytest floors interop docs bench
+.PHONY: demo live test quick lint pytest floors interop docs bench
 
 demo: .venv/has-package
 	$(BIN)/dmpc-koopman demo
@@ -16,6 +16,11 @@ live: .venv/has-opcua
 
 test: .venv/has-test
 	$(MAKE) --jobs 2 --no-print-directory lint pytest
+
+# For use while you work. It leaves out the tests that are marked slow.
+quick: .venv/has-test
+	$(BIN)/ruff check .
+	$(TESTING) $(BIN)/pytest $(PARALLEL) -m "not slow"
 
 lint: .venv/has-test
 	$(BIN)/ruff check .

@@ -106,6 +106,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("call", CALLS)
+@pytest.mark.slow
 def test_values_in_another_order_are_matched_by_name(call):
     right = np.ravel(CALLS[call](lambda _, values: np.array(values)))
     for form in VECTORS.values():

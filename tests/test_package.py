@@ -91,6 +91,7 @@ def wheel(tmp_path_factory):
     return next(copy.glob("dist/*.whl"))
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_the_package_and_the_templates_and_nothing_else(wheel):
     expected = {
         f"{prefix}{path.relative_to(ROOT).as_posix()}"
@@ -103,6 +104,7 @@ def test_the_wheel_holds_the_package_and_the_templates_and_nothing_else(wheel):
     assert "dmpc_koopman/py.typed" in held
 
 
+@pytest.mark.slow
 def test_the_installed_wheel_runs_from_an_empty_folder(wheel, tmp_path):
     site, work = tmp_path / "site", tmp_path / "work"
     work.mkdir()

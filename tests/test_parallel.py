@@ -12,6 +12,7 @@ def test_tasks_run_in_other_processes_and_keep_their_order():
     assert powers == [1, 2, 4, 8]
 
 
+@pytest.mark.slow
 def test_tasks_run_on_a_dask_cluster_given_its_address():
     distributed = pytest.importorskip("distributed")
     with distributed.LocalCluster(

@@ -2,9 +2,11 @@ import runpy
 import sys
 
 import numpy as np
+import pytest
 from support import ROOT
 
 
+@pytest.mark.slow
 def test_the_templates_bring_the_pasteuriser_to_its_limits(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "templates")

@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import pandas as pd
+import pytest
 from support import ROOT
 from typer.testing import CliRunner
 
@@ -12,6 +13,7 @@ from dmpc_koopman.cli import app
 FILES = {"csv": "lab/tariff.csv", "toml": "lab/study.toml"}
 
 
+@pytest.mark.slow
 def test_the_tutorial_ends_in_a_controller_that_preheats(data, tmp_path, monkeypatch):
     shutil.copytree(data / "tclab", tmp_path, dirs_exist_ok=True, copy_function=shutil.copyfile)
     tmp_path.chmod(0o700)

@@ -57,6 +57,7 @@ def test_design_keeps_within_the_limits_and_moves_the_inputs_apart(cli):
     assert np.abs(plan.corr() - np.eye(3)).max(axis=None) < 0.4
 
 
+@pytest.mark.slow
 def test_a_new_project_runs_as_it_is(cli, monkeypatch):
     assert cli("new", "project", "--from", "log.csv")[0] == 0
     study = Path("project/study.toml")

@@ -36,6 +36,7 @@ def write_plant():
     pd.DataFrame({"time": 2 * np.arange(450), **signals}).to_csv("plant.csv", index=False)
 
 
+@pytest.mark.slow
 def test_identify_prints_each_pair_and_draws_the_responses(cli):
     write_plant()
     known = ["--known", "LI.1.integrating=true", "--known", "T.no_effect=FC.1"]
@@ -60,6 +61,7 @@ def test_identify_prints_each_pair_and_draws_the_responses(cli):
 
 
 @pytest.mark.parametrize("flags", [[], ["--json"]])
+@pytest.mark.slow
 def test_identify_names_a_finding_once(cli, flags):
     write_plant()
     code, said, error = cli(*IDENTIFY, "-i", "heat,twin", "-y", "T", *flags)

@@ -65,6 +65,7 @@ def design(cli, *flags, study=STUDY):
 @pytest.mark.parametrize(
     ("fault", "noise", "moved"), [("collinear", 1.5, ["a", "b"]), ("timid", 1, ["b"])]
 )
+@pytest.mark.slow
 def test_the_plan_makes_the_weak_pairs_good_and_is_not_much_too_long(cli, fault, noise, moved):
     old = plant(steps(fault), noise, 0)
     identified(old)
@@ -111,6 +112,7 @@ def test_steps_added_to_a_closed_loop_show_the_plant(cli):
     assert responses.gain.value.item() == pytest.approx(0.2, rel=0.25)
 
 
+@pytest.mark.slow
 def test_a_level_comes_back_and_keeps_its_limits(cli):
     known = {"T": {"integrating": True}}
     old = plant(steps("collinear"), 0.1, 0, level=True)

@@ -16,6 +16,7 @@ def swing(cli):
     pd.DataFrame({"Time [s]": t, "a": x.real, "b": x.imag}).to_csv("swing.csv", index=False)
 
 
+@pytest.mark.slow
 def test_identify_and_score_need_no_inputs(cli, swing):
     command = "identify", "swing.csv", "-y", "a,b"
     code, said, error = cli(*command)

@@ -24,12 +24,14 @@ def heater(**options):
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.slow
 def test_each_estimator_removes_an_offset(estimator):
     controller = dk.Controller(heater_model(gain=0.65), heater_study(estimator={"kind": estimator}))
     assert regulate(controller, 70, offset=-5)[0][-1] == pytest.approx(40, abs=0.01)
 
 
 @pytest.mark.parametrize("kind", ["ekf", "mhe"])
+@pytest.mark.slow
 def test_on_a_linear_model_do_mpcs_estimators_equal_kalman(kind):
     study, random = paper_study(), np.random.default_rng(0)
     model = dk.OffsetFreeModel(random_model(), study)
@@ -53,6 +55,7 @@ def test_the_kalman_gain_settles_at_the_riccati_solution():
     np.testing.assert_allclose(estimator.make_step([21], [0]), P @ C.T / (C @ P @ C.T + 0.5))
 
 
+@pytest.mark.slow
 def test_an_output_disturbance_on_an_integrator_is_refused_with_a_remedy_that_works():
     with pytest.raises(ValueError, match=r'undetectable.*disturbance = "state"'):
         dk.Controller(heater_model(pole=1.0), heater_study(estimator={"disturbance": "output"}))
@@ -63,6 +66,7 @@ def test_an_output_disturbance_on_an_integrator_is_refused_with_a_remedy_that_wo
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -9999, 888.8])
 @pytest.mark.parametrize("length", [1, 20])
+@pytest.mark.slow
 def test_a_broken_sensor_is_skipped_for_as_long_as_it_is_broken(bad, length, caplog):
     broken = range(60, 60 + length)
     _, power, statuses = regulate(heater(), 90, sensor=lambda k, y: bad if k in broken else y)
@@ -78,6 +82,7 @@ def test_a_reading_outside_the_valid_range_is_never_followed():
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.slow
 def test_a_lasting_jump_is_followed_within_a_few_steps(estimator):
     controller = heater(estimator=estimator)
     T, _, statuses = regulate(controller, 70, sensor=lambda k, y: y - 15 * (k >= 30))
@@ -94,6 +99,7 @@ def test_a_bad_first_reading_does_no_lasting_harm(first):
 
 @settings(max_examples=15)
 @given(st.lists(st.tuples(st.floats(), st.floats()), min_size=1, max_size=8))
+@pytest.mark.slow
 def test_the_input_is_finite_and_within_limits_whatever_comes_in(readings):
     controller = dk.Controller(heater_model(), heater_study(T={"max": 45}))
     for y, u_prev in readings:
@@ -108,6 +114,7 @@ def test_a_hard_output_limit_that_is_out_of_reach_is_relaxed():
 
 
 @pytest.mark.parametrize("estimator", ["kalman", "mhe"])
+@pytest.mark.slow
 def test_a_restart_from_saved_state_causes_no_bump(estimator, tmp_path):
     running, restarted = heater(estimator=estimator), heater(estimator=estimator)
     regulate(running, 6, offset=-3)
@@ -135,6 +142,7 @@ def disturbed():
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, 888.8])
+@pytest.mark.slow
 def test_a_broken_disturbance_sensor_is_skipped_and_named(bad):
     sound, broken = disturbed(), disturbed()
     for reading in [5, 5, bad, bad, bad, bad, 5]:

@@ -50,6 +50,7 @@ def papers_plan(identified, z, d, u_prev):
 @pytest.mark.parametrize(
     ("d", "u_prev"), [([-9, 0, -8], U_PREV), ([0, 0, 0], [1.3, 11, 0.3]), ([2, 16, 1], [9, 3, 0.9])]
 )
+@pytest.mark.slow
 def test_the_optimum_is_that_of_the_papers_equations(model, d, u_prev):
     z, u_prev = np.zeros(6), np.array(u_prev, dtype=float)
     mpc = ready(dk.EconomicMPC(model, paper_study(horizon=N)), u_prev)
@@ -59,6 +60,7 @@ def test_the_optimum_is_that_of_the_papers_equations(model, d, u_prev):
     np.testing.assert_allclose(plan, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_stock_do_mpc_gives_the_same_inputs(model):
     study, f = paper_study(horizon=N), dk.to_casadi(model.identified)
     stock = do_mpc.controller.MPC(model)

@@ -79,6 +79,7 @@ def test_changes_between_steps_need_no_new_set_up():
         ("T", {"max": 90}, "not add or remove"),
     ],
 )
+@pytest.mark.slow
 def test_a_bad_update_is_refused_and_changes_nothing(signal, changes, message):
     controller = control()
     with pytest.raises(ValueError, match=message):

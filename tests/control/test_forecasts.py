@@ -38,6 +38,7 @@ def plan(controller, time=None, column=0):
 @pytest.mark.parametrize("earlier", [None, 11, 10, 12, 20])
 @pytest.mark.parametrize("form", [list, np.array, pd.Series, lambda v: pd.Series(v, [7, 8, 9])])
 @pytest.mark.parametrize("clock", [lambda h: h * HOUR, lambda h: MIDNIGHT + timedelta(hours=h)])
+@pytest.mark.slow
 def test_an_array_begins_at_the_next_step_whenever_that_is(earlier, form, clock):
     controller = control()
     if earlier:
@@ -73,6 +74,7 @@ DATED = {
 @pytest.mark.parametrize("form", DATED)
 @pytest.mark.parametrize("earlier", [None, 11, 3])
 @pytest.mark.parametrize("dates_from", ["steps", "study"])
+@pytest.mark.slow
 def test_a_dated_forecast_is_read_at_the_date_of_the_step(form, earlier, dates_from):
     controller = control(99 if dates_from == "steps" else TABLE | {"values": [99] * 48})
 
@@ -159,6 +161,7 @@ def test_a_clock_for_the_time_of_day_begins_anew_with_the_next_day():
         (HOURS.to_dict(), NOON, "setpoint"),
     ],
 )
+@pytest.mark.slow
 def test_a_forecast_that_cannot_be_lined_up_is_refused_and_dropped(setpoint, time, message):
     controller = control()
     controller.update("w", forecast=[4, 5, 6])

@@ -35,6 +35,7 @@ def lag(delay=0):
         ((-1, 1), (-9, 9), {"min": 1.5}, 1.5),
     ],
 )
+@pytest.mark.slow
 def test_plans_stay_near_the_logged_range(logged_u, logged_y, limits, settled):
     u_scaler, y_scaler = (Scaler([0], [1], [low], [high]) for low, high in (logged_u, logged_y))
     model = replace(lag(), input_scaler=u_scaler, output_scaler=y_scaler)
@@ -75,6 +76,7 @@ def noisy_loop(controller, model, steps, seed=0):
 @pytest.mark.parametrize(
     ("delay", "limit"), [(0, {"min": 0}), (3, {"soft_min": [{"limit": 0, "cost": 3}]})]
 )
+@pytest.mark.slow
 def test_a_limit_holds_with_its_probability_and_no_needless_margin(delay, limit):
     model = lag(delay)
     plain = noisy_loop(dk.Controller(model, study(y=limit)), model, 150)

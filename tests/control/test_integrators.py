@@ -58,6 +58,7 @@ def plants(pole):
 
 @pytest.mark.parametrize("name", plants(1))
 @pytest.mark.parametrize(("true", "modelled"), [(1, 1), (1, 0.9987), (1, 1.00002), (1.03, 1.025)])
+@pytest.mark.slow
 def test_a_load_and_a_sensor_bias_leave_no_offset(name, true, modelled):
     model = model_of(*plants(modelled)[name], dense=modelled != 1)
     controller = dk.Controller(model, tracking(model))
@@ -99,6 +100,7 @@ def test_a_level_that_is_too_weak_to_dominate_still_gets_its_rate():
 
 
 @pytest.mark.parametrize("in_states", [True, False])
+@pytest.mark.slow
 def test_a_level_and_a_temperature_in_si_units(in_states):
     u_unit, y_unit = np.array([0.1, 100]), np.array([2e3, 10])
     A, B, C = (np.array(matrix) for matrix in plants(1)["level and temperature"])
@@ -118,6 +120,7 @@ def test_do_mpcs_estimators_equal_kalman_with_a_level_and_dead_time(kind):
     np.testing.assert_allclose(other, kalman, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_identified_level_settles():
     random = np.random.default_rng(0)
     plant = model_of(*plants(1)["level and temperature"])
@@ -141,6 +144,7 @@ def test_a_weak_slow_mode_keeps_the_output_disturbance():
 
 @pytest.mark.parametrize("gain", [0.7, 1.3])
 @pytest.mark.parametrize(("pole", "b", "steps"), [(0.9, 0.1, 600), (1, 0.02, 1500)])
+@pytest.mark.slow
 def test_long_dead_time_and_a_wrong_gain_leave_no_offset(pole, b, steps, gain):
     model, plant = (model_of([[pole]], [[b * k]], [[1]], delay=60) for k in (1, gain))
     controller = dk.Controller(model, tracking(model, horizon=90, move_cost=10))
@@ -191,6 +195,7 @@ def saved_controller(name):
         ("level", "v2", "state"),
     ],
 )
+@pytest.mark.slow
 def test_a_stored_state_carries_on_without_a_bump(name, version, file):
     """Each was saved at rest, with a load on each input. Never write these files again."""
     controller = saved_controller(name)

@@ -35,6 +35,7 @@ def run(controller, steps=25):
 
 
 @pytest.mark.parametrize("limits", [{}, {"rate_limit": 0.2}])
+@pytest.mark.slow
 def test_the_inputs_settle_at_the_optimum_and_do_not_swing(limits):
     u, _ = run(controller(**limits))
     assert u[15:] == pytest.approx(1, abs=0.05)

@@ -30,11 +30,13 @@ def run(model, steps=40, **options):
 
 
 @pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.slow
 def test_one_qp_a_step_costs_what_the_full_nonlinear_mpc_does(kind):
     assert run(MODELS[kind]) == pytest.approx(run(MODELS[kind], solver="ipopt"), rel=0.02)
 
 
 @pytest.mark.parametrize("estimator", ["ekf", "mhe"])
+@pytest.mark.slow
 def test_do_mpcs_estimators_follow_a_bilinear_model_too(estimator):
     model = MODELS["bilinear"]
     assert run(model, 12, estimator=estimator) == pytest.approx(run(model, 12), rel=1e-4)
@@ -81,6 +83,7 @@ def test_horizon_scores_follow_the_closed_form_of_a_wrong_gain():
     assert np.isnan(score.mae[5, 0])
 
 
+@pytest.mark.slow
 def test_a_runaway_simulation_never_gives_a_wrong_move_as_optimal():
     """y⁺ = (0.98 + 0.4 u₁) y + u₂ with u₁ pinned at 1, which is a linear-quadratic problem."""
     model = dk.build_model([[0.98]], [[0, 1]], C=[[1]], sample_time=1)

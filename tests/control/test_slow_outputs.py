@@ -46,6 +46,7 @@ def run(controller, plant, steps, period, held, noise=0.0, fails=np.inf, resolut
 @pytest.mark.parametrize("held", [False, True])
 @pytest.mark.parametrize("period", [5, 30])
 @pytest.mark.parametrize("pole", [0.9, 1.0])
+@pytest.mark.slow
 def test_control_is_offset_free_and_waiting_is_silent(pole, period, held, caplog):
     controller = dk.Controller(column(period, pole=pole), study())
     x, _, skipped = run(controller, column(period, 1.3, pole), 800, period, held)
@@ -53,6 +54,7 @@ def test_control_is_offset_free_and_waiting_is_silent(pole, period, held, caplog
     assert (skipped, caplog.text) == ([], "")
 
 
+@pytest.mark.slow
 def test_held_values_act_as_missing_ones_and_noise_is_not_amplified():
     (x, u, _), (_, u_held, skipped) = (
         run(dk.Controller(column(30), study()), column(30, 1.3), 900, 30, held, noise=0.05)
@@ -95,6 +97,7 @@ def test_a_restart_between_readings_causes_no_bump(tmp_path):
 
 
 @pytest.mark.parametrize(("recorded", "stated"), [(5, None), (None, 5), (30, 5)])
+@pytest.mark.slow
 def test_a_scenario_reads_the_analyser_at_its_interval(recorded, stated):
     problem = study(reading_interval=stated)
     scenario = Scenario(controllers=("a",), plants=("a",), steps=150)

@@ -81,6 +81,7 @@ def closed_loop(controller, model, study, rest):
         ("decoder", ([1e3, 1, 1e-2], 1e4, 1e7), {"blocks": [1, 2, 4]}),
     ],
 )
+@pytest.mark.slow
 def test_it_costs_what_the_python_controller_does(tmp_path, kind, units, control):
     model, study, rest = plant_and_study(kind, *units, **control)
     expected, _, outcomes = closed_loop(dk.Controller(model, study), model, study, rest)
@@ -91,6 +92,7 @@ def test_it_costs_what_the_python_controller_does(tmp_path, kind, units, control
     assert ((moves >= lowest) & (moves <= highest)).all()
 
 
+@pytest.mark.slow
 def test_it_starts_and_estimates_as_in_python_with_dead_time_a_level_and_feedback(tmp_path):
     random, u, y = np.random.default_rng(0), np.zeros((900, 2)), np.zeros((900, 2))
     for k in range(3, 899):  # a proportional loop sets the first input
@@ -135,6 +137,7 @@ def test_an_unstable_plant_with_one_input_and_dead_time_gets_the_riccati_move(tm
         dk.export_controller(model, dk.Study(**tables, control={"sample_time": 1, "horizon": 38}))
 
 
+@pytest.mark.slow
 def test_a_loop_that_is_hard_to_solve_does_not_damp_a_cheap_one(tmp_path):
     """Three unstable lags in a row, and beside them y⁺ = 0.8 y + 0.2 u with tiny costs."""
     A, B, C = 1.1 * np.eye(3) + np.eye(3, k=1), np.eye(3)[:, 2:], np.eye(3)[:1]
@@ -166,6 +169,7 @@ def test_a_bilinear_model_is_refused_for_the_growth_at_its_worst_input(tmp_path)
         dk.export_controller(replace(model, N=np.array([[[0.35]], [[-0.35]]])), study, tmp_path)
 
 
+@pytest.mark.slow
 def test_a_cost_without_a_minimum_leaves_the_previous_plan(tmp_path):
     study = dk.Study(
         inputs={"power": {"min": 0, "price": 0.01}},
@@ -212,6 +216,7 @@ def settle(controller, T=40.0, u=(40.0,), steps=40):
     return T, u[0]
 
 
+@pytest.mark.slow
 def test_limits_prices_and_pins_change_between_steps(heater):
     assert settle(heater) == pytest.approx((40, 40), abs=0.01)
     for quantity, value, T in [
@@ -276,6 +281,7 @@ def test_any_readings_give_an_input_within_its_limits(heater):
     assert settle(heater, steps=200) == pytest.approx((40, 40), abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_solver_that_runs_out_of_iterations_leaves_the_previous_plan(tmp_path):
     flags = [*SANITIZED, "-DMPC_MOST_ITERATIONS=4"]
     with exported(heater_model(), heater_study(power={"max": 45}), tmp_path, flags) as controller:

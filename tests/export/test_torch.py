@@ -92,11 +92,13 @@ def seeded():
 
 
 @pytest.mark.parametrize("activation", ACTIVATIONS, ids=str)
+@pytest.mark.slow
 def test_activations_match_torch_at_kinks_and_far_out(activation):
     check(activation, [[0.3, -1.7, 2.2], [0, 20.1, -20.1], [1e4, -1e4, 800]])
 
 
 @pytest.mark.parametrize("name", FORWARDS)
+@pytest.mark.slow
 def test_custom_forward_methods_match_torch(name):
     check(Custom(FORWARDS[name]), np.random.default_rng(1).normal(size=(3, 3)), name == "unbatched")
 

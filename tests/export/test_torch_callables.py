@@ -132,6 +132,7 @@ def check(function, module, sizes=3, batch=(1,)):
 
 
 @pytest.mark.parametrize("name", MODULES)
+@pytest.mark.slow
 def test_modules_in_training_mode_match_torch_and_are_left_alone(name):
     module = MODULES[name]()
     check(module, module)

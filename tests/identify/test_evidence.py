@@ -10,6 +10,7 @@ import dmpc_koopman as dk
 U = steps(1000, 2, 25)
 
 
+@pytest.mark.slow
 def test_a_good_test_gives_good_grades_and_no_warning(recwarn):
     y = noisy(np.column_stack([lag(U @ [2, -0.5], 0.9), lag(U[:, 1], 0.7)]))
     found = dk.step_responses(dk.identify(dk.Log(u=U, y=y, sample_time=1), progress=False))
@@ -17,6 +18,7 @@ def test_a_good_test_gives_good_grades_and_no_warning(recwarn):
     assert not [warning for warning in recwarn if warning.category is dk.ModelWarning]
 
 
+@pytest.mark.slow
 def test_bands_hold_the_true_gain_about_nine_times_in_ten():
     inside = []
     for seed in range(20):
@@ -29,6 +31,7 @@ def test_bands_hold_the_true_gain_about_nine_times_in_ten():
 
 
 @pytest.mark.parametrize("kind", ["auto", "n4sid"])
+@pytest.mark.slow
 def test_collinear_inputs_are_named_and_get_no_band(kind):
     u = np.column_stack([U[:, 0], noisy(2 * U[:, 0], 0.005, 7), U[:, 1]])
     log = dk.Log(u=u, y=noisy(lag(u @ [2, -0.5, 1], 0.9)), sample_time=1)
@@ -105,6 +108,7 @@ def test_a_model_without_evidence_has_responses_but_no_bands():
     assert found.grades == (("unknown",),)
 
 
+@pytest.mark.slow
 def test_the_model_file_keeps_evidence_and_alternatives(tmp_path):
     model = fit(U[:, [0, 0, 1]], noisy(lag(U @ [1, 1], 0.9, 3)))
     model.save(tmp_path / "model.npz")

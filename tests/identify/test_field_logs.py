@@ -28,6 +28,7 @@ def settle(model, plant, state, steps=500, horizon=15):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_feedback_and_a_drifting_load_do_not_bias_the_default_model(seed):
     model = fit(*under_pi(0.9, 2, 0.2, load=0.05, setpoints=0.3, seed=seed), "auto")
     assert model.evidence.feedback == ("u1",)
@@ -35,6 +36,7 @@ def test_feedback_and_a_drifting_load_do_not_bias_the_default_model(seed):
     assert simulated(model, 150)[-1, 0, 0] == pytest.approx(1, abs=0.3)
 
 
+@pytest.mark.slow
 def test_n4sid_says_that_feedback_biases_it():
     log = dk.Log(**dict(zip("uy", under_pi(0.9, 2, 0.2, 0.05, 0.3), strict=True)), sample_time=1)
     with pytest.warns(dk.ModelWarning) as said:
@@ -50,6 +52,7 @@ def test_validation_does_not_reward_learning_the_controller():
     assert idle.simulation < true.simulation and true.prediction < idle.prediction
 
 
+@pytest.mark.slow
 def test_an_unstable_plant_is_found_and_held_without_offset():
     model = fit(*under_pi(1.05, 4, 0.2, load=0.02, setpoints=1), "auto")
     assert simulated(model, 20)[:, 0, 0] == pytest.approx(2 * (1.05 ** K[:20] - 1), rel=0.05)
@@ -63,6 +66,7 @@ def test_two_outputs_that_show_one_unstable_mode_share_its_state():
     assert simulated(model, 20)[-1, :, 0] == pytest.approx([3.05, -6.1], rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_level_and_a_temperature_share_a_plant():
     u = steps(1500, 2, 25)
     y = np.column_stack([lfilter([0, 0.1], [1, -1], u[:, 0]), lag(u @ [-0.5, 1], 0.9)])
@@ -87,6 +91,7 @@ def test_a_level_with_only_sensor_noise_is_an_integrator(samples):
 
 
 @pytest.mark.parametrize("kind", ["auto", "n4sid", "edmd", "koopman-bilinear"])
+@pytest.mark.slow
 def test_each_input_has_its_own_dead_time(kind):
     u = steps(2000, 2, 40)
     size = {"latent_size": 3, "window": 40} if kind == "koopman-bilinear" else {}
@@ -107,6 +112,7 @@ def test_si_units_and_a_slow_step_change_only_the_units():
 
 @pytest.mark.parametrize("kind", ["auto", "n4sid", "edmd"])
 @pytest.mark.parametrize("between", ["missing", "held", "joined"])
+@pytest.mark.slow
 def test_an_analyser_has_its_own_rate(kind, between):
     u, gains = steps(1500, 2, 30), np.array([[1, 0.5], [0.5, -1]])
     y, read = noisy(lag(u @ gains.T, 0.9)), np.arange(2, 1500, 5)
@@ -141,6 +147,7 @@ def test_a_noise_free_gain_is_not_taken_for_an_analyser():
     assert simulated(model, 7)[:, 0, 0] == pytest.approx([0, 0, 0, 0, 2, 2, 2], abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_square_wave_does_not_add_its_period_to_the_dead_time():
     for seed in range(4):
         u = np.column_stack([np.arange(1500) // 20 % 2, steps(1500, 1, 30, seed)])
@@ -148,6 +155,7 @@ def test_a_square_wave_does_not_add_its_period_to_the_dead_time():
         assert dk.step_responses(model).dead_time.value[0, 0] == pytest.approx(3, abs=0.3)
 
 
+@pytest.mark.slow
 def test_a_level_with_an_inverse_response_integrates():
     u, drum = steps(1500, 1, 30), ([0, -0.1, 0.12], np.poly([1, 0.8]))
     found = dk.step_responses(fit(u, noisy(lfilter(*drum, u, axis=0))))
@@ -158,6 +166,7 @@ def test_a_level_with_an_inverse_response_integrates():
     ("poles", "gain", "pid"),
     [(1.02 * np.exp([0.2j, -0.2j]), 0.02, (1, 0.1, 8)), ([1, 1], 0.005, (2, 0.03, 20))],
 )
+@pytest.mark.slow
 def test_a_growing_oscillation_and_a_double_integrator_are_found(poles, gain, pid):
     a, random = np.poly(poles).real, np.random.default_rng(0)
 
@@ -195,6 +204,7 @@ def test_two_analysers_need_never_read_at_once():
 
 
 @pytest.mark.parametrize("kind", ["pem", "koopman-bilinear"])
+@pytest.mark.slow
 def test_an_input_that_is_bumped_twice_in_a_long_log_gets_its_gain(kind):
     u = steps(9000, 2, 50) * [1, 0]
     u[2220:2320, 1], u[7300:7400, 1] = 1, -1
@@ -203,6 +213,7 @@ def test_an_input_that_is_bumped_twice_in_a_long_log_gets_its_gain(kind):
     assert simulated(model, 100)[-1, 0] == pytest.approx([1, -0.6], abs=0.05)
 
 
+@pytest.mark.slow
 def test_thinning_keeps_the_only_moves_of_an_input():
     u = steps(70_000, 2, 50) * [1, 0]
     u[1600:1900, 1] = 1
@@ -212,6 +223,7 @@ def test_thinning_keeps_the_only_moves_of_an_input():
     assert simulated(model, 100)[-1, 0] == pytest.approx([1, 0.5], abs=0.03)
 
 
+@pytest.mark.slow
 def test_many_inputs_that_are_bumped_in_turn_all_count():
     gains = np.random.default_rng(0).uniform(0.5, 1.5, (2, 12))
     u = np.kron(np.eye(12), np.repeat([[1.0], [-1.0], [0.0]], 60, axis=0))
@@ -256,6 +268,7 @@ def test_an_effect_within_the_sample_is_not_taken_for_feedback():
     assert simulated(model, 100)[-1] == pytest.approx(1.5, abs=0.08)
 
 
+@pytest.mark.slow
 def test_a_bilinear_plant_is_learnt_under_feedback_with_a_drifting_load():
     def plant(x, u):
         return 0.9 * x + 0.1 * u * (1 - 0.6 * x)

@@ -39,6 +39,7 @@ def bilinear():
     return dk.identify(logged(mixer, 300, 0, 0.003), "koopman-bilinear", latent_size=6, members=2)
 
 
+@pytest.mark.slow
 def test_a_bilinear_plant_is_recovered_where_n4sid_fails(bilinear):
     test = logged(mixer, 300, 1)
     assert bilinear.latent_size == 6
@@ -69,6 +70,7 @@ def test_the_barrier_has_the_derivatives_of_its_value_and_ends_at_instability(in
 
 
 @pytest.mark.parametrize("kind", ["n4sid", "edmd", "koopman-bilinear"])
+@pytest.mark.slow
 def test_an_integrating_plant_can_opt_out_of_stability(kind):
     def tank(x, u):
         return x + u[0] - u[1]
@@ -79,6 +81,7 @@ def test_an_integrating_plant_can_opt_out_of_stability(kind):
 
 
 @pytest.mark.parametrize("dictionary", ["polynomial", "rbf"])
+@pytest.mark.slow
 def test_edmd_recovers_dead_time_and_reads_it_from_the_past(dictionary):
     model = dk.identify(logged(pipe, 600, 0, size=6), "edmd", dictionary=dictionary, delays=5)
     test = logged(pipe, 120, 1, size=6)
@@ -87,6 +90,7 @@ def test_edmd_recovers_dead_time_and_reads_it_from_the_past(dictionary):
     assert np.abs(model.simulate(test.u[50:], test.y[50]) - test.y[50:]).max() > 0.1
 
 
+@pytest.mark.slow
 def test_the_window_encoder_sees_dead_time_that_one_sample_hides():
     model = dk.identify(logged(pipe, 600, 0, 0.002, size=6), "n4sid", order=6)
     test = logged(pipe, 240, 1, size=6)
@@ -112,6 +116,7 @@ def test_they_save_load_and_export_like_the_rest(kind, bilinear, tmp_path):
         z = f.step(z, u_k)
 
 
+@pytest.mark.slow
 def test_n4sid_finds_the_order_on_validation_data():
     def two_lags(x, u):
         return np.array([0.9 * x[0] + 0.1 * u[0], 0.7 * x[1] + 0.3 * x[0] + 0.1 * u[1]])
@@ -120,6 +125,7 @@ def test_n4sid_finds_the_order_on_validation_data():
     assert dk.identify(logs, "n4sid").latent_size == 2
 
 
+@pytest.mark.slow
 def test_auto_takes_the_bilinear_model_for_a_bilinear_plant_and_says_why(capsys):
     model = dk.identify(logged(mixer, 180, 0, 0.003), window=30, workers=1)
     assert model.kind == "koopman-bilinear"
@@ -131,6 +137,7 @@ def first_order(x, u):
     return 0.8 * x + u[0] - u[1]
 
 
+@pytest.mark.slow
 def test_auto_keeps_a_linear_model_for_a_linear_plant():
     logs = [logged(first_order, 180, seed, 0.1) for seed in range(3)]
     models = [dk.identify(log, window=30, workers=1) for log in logs]

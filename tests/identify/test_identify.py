@@ -46,6 +46,7 @@ def baseline():
     return identify(step_test(0, 2000), "n4sid", order=2)
 
 
+@pytest.mark.slow
 def test_n4sid_recovers_a_linear_plant(baseline):
     assert poles(baseline.A) == pytest.approx([0.7, 0.9], abs=0.005)
     assert score(baseline, step_test(1)).fit.min() > 98
@@ -63,12 +64,14 @@ def test_n4sid_joins_short_broken_logs_without_crossing_them():
     assert poles(identify(logs, "n4sid", order=2).A) == pytest.approx([0.7, 0.9], abs=0.005)
 
 
+@pytest.mark.slow
 def test_stability_is_enforced_unless_declined():
     log = step_test(0, 200, A=np.diag([1.01, 0.7]))
     assert analyse(identify(log, "n4sid", order=3)).stable
     assert not analyse(identify(log, "n4sid", order=3, stable=False)).stable
 
 
+@pytest.mark.slow
 def test_a_model_fitted_at_a_finer_step_is_rescaled(baseline):
     model = identify(step_test(0, 2000), "n4sid", order=2, sample_time=5, fit_sample_time=1)
     u = step_test(1).u[::5]
@@ -93,12 +96,14 @@ def test_surplus_states_are_removed():
     assert analyse(model).minimal_size == model.latent_size < 40
 
 
+@pytest.mark.slow
 def test_nonlinear_koopman_beats_n4sid_on_a_curved_sensor():
     train, test = (step_test(seed, 800, sensor=lambda x: x + 0.6 * x**2) for seed in (0, 1))
     model = identify(train, "koopman-nonlinear", steps=500, **SMALL)
     assert score(model, test).mae.mean() < 0.5 * score(identify(train, "n4sid"), test).mae.mean()
 
 
+@pytest.mark.slow
 def test_training_stops_early_on_noise():
     rng = np.random.default_rng(0)
     log = Log(u=rng.normal(size=100), y=rng.normal(size=100), sample_time=1)
@@ -106,6 +111,7 @@ def test_training_stops_early_on_noise():
     assert info["best_step"] < info["steps_taken"] < 1000
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_and_global_state_is_left_alone():
     def predict(seed):
         model = identify(log, "koopman-nonlinear", seed=seed, steps=10, **SMALL)
@@ -119,6 +125,7 @@ def test_a_seed_repeats_and_global_state_is_left_alone():
     assert np.array_equal(first, predict(1)) and not np.allclose(first, predict(2))
 
 
+@pytest.mark.slow
 def test_the_paper_preset_has_the_papers_layers():
     model = identify(step_test(0), "koopman-nonlinear", preset="paper", steps=2)
     for network, sizes, activation in (
@@ -129,6 +136,7 @@ def test_the_paper_preset_has_the_papers_layers():
         assert [len(node.arrays["bias"]) for node in network.nodes[::2]] == sizes
 
 
+@pytest.mark.slow
 def test_progress_rises_to_one_and_is_silent_off_a_terminal(capsys):
     seen = []
     identify(step_test(0), "koopman-linear", steps=60, progress=lambda _, f: seen.append(f))
@@ -207,6 +215,7 @@ def test_columns_are_matched_by_name(baseline):
         ("n4sid", {"sample_time": 100}, "too short"),
     ],
 )
+@pytest.mark.slow
 def test_wrong_settings_are_named(kind, options, message):
     with pytest.raises(ValueError, match=message):
         identify(step_test(0), kind, **options)

@@ -33,6 +33,7 @@ def test_a_known_gain_settles_collinear_inputs():
 
 
 @pytest.mark.parametrize(("fact", "low", "high"), [("negative", -1, 0), ([0.5, 0.8], 0.5, 0.8)])
+@pytest.mark.slow
 def test_a_gain_stays_in_its_range_even_against_the_data(fact, low, high):
     model = fit(
         U * [1, 1000],
@@ -55,6 +56,7 @@ def test_an_output_that_plainly_settles_cannot_be_called_a_level_in_silence():
     assert "knowledge" in causes(fit(U, Y, known={"y1": {"integrating": True}}))
 
 
+@pytest.mark.slow
 def test_a_dead_time_is_in_seconds_and_may_be_longer_than_the_search():
     u = steps(1200, 1, 30)
     model = fit(u, noisy(lag(u, 0.8, 300)), sample_time=2, known={"y1": {"dead_time": {"u1": 600}}})
@@ -62,6 +64,7 @@ def test_a_dead_time_is_in_seconds_and_may_be_longer_than_the_search():
 
 
 @pytest.mark.parametrize("integrating", [True, False])
+@pytest.mark.slow
 def test_whether_an_output_integrates_can_be_stated(integrating):
     y = noisy(lfilter([0, 0.1], [1, -0.997], U[:300, 0]), 0.1)
     known = {"y1": {"integrating": integrating, "gain": {"u1": "positive"}}}
@@ -71,6 +74,7 @@ def test_whether_an_output_integrates_can_be_stated(integrating):
 
 
 @pytest.mark.parametrize("kind", ["pem", "n4sid"])
+@pytest.mark.slow
 def test_an_output_that_cannot_be_negative_never_is(kind):
     model = fit(U, Y + 1.5, kind, known={"y1": {"nonnegative": True}})
     far = np.full((100, 2), -30.0)
@@ -82,6 +86,7 @@ def test_an_output_that_cannot_be_negative_never_is(kind):
     )
 
 
+@pytest.mark.slow
 def test_a_kind_that_cannot_honour_a_fact_says_so():
     log = dk.Log(u=U, y=Y, sample_time=1)
     with pytest.warns(dk.ModelWarning, match="n4sid cannot be held.*y1.no_effect of u2"):

@@ -80,6 +80,7 @@ def with_slow_output(log):
         pytest.param(under_feedback(400), {}, id="feedback"),
     ],
 )
+@pytest.mark.slow
 def test_linear_koopman_is_not_behind_n4sid(log, options):
     test = lags(steps(400, 2, seed=5))
     model = fitted([log], **QUICK, **options)
@@ -88,6 +89,7 @@ def test_linear_koopman_is_not_behind_n4sid(log, options):
     assert (score(model, test).rmse <= 1.03 * score(n4sid, test).rmse).all()
 
 
+@pytest.mark.slow
 def test_the_network_is_kept_where_lifting_makes_the_plant_linear():
     def run(seed):
         """x₁ decays, and x₂ follows x₁² and the input. So (x₁, x₁², x₂) is linear."""
@@ -103,6 +105,7 @@ def test_the_network_is_kept_where_lifting_makes_the_plant_linear():
 
 
 @pytest.mark.parametrize("latent_size", [1, 3])
+@pytest.mark.slow
 def test_the_linear_solution_respects_latent_size(latent_size):
     log = lags(steps(400, 2))
     model = fitted(
@@ -111,6 +114,7 @@ def test_the_linear_solution_respects_latent_size(latent_size):
     assert model.latent_size <= latent_size
 
 
+@pytest.mark.slow
 def test_logs_too_broken_for_n4sid_still_give_a_network():
     log = lags(steps(600, 2))
     pieces = [log[start : start + 3] for start in range(0, 600, 3)]
@@ -130,6 +134,7 @@ def test_a_rich_step_test_is_sampled_evenly_and_keeps_its_nonlinear_network():
 
 
 @pytest.mark.parametrize("kind", ["koopman-linear", "koopman-nonlinear"])
+@pytest.mark.slow
 def test_inputs_bumped_in_turn_get_their_gains(kind):
     gains = np.random.default_rng(0).uniform(0.5, 1.5, (2, 8))
     u = np.kron(np.eye(8), np.repeat([[1.0], [-1.0], [0.0]], 25, axis=0))
@@ -137,12 +142,14 @@ def test_inputs_bumped_in_turn_get_their_gains(kind):
     assert gains_of(model) == pytest.approx(gains, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_linear_network_learns_an_input_that_is_bumped_twice():
     log = lags(bumped_twice(20_000))
     model = fitted([log], skip=False, latent_size=6, window=20, steps=300, batch_size=16)
     assert gains_of(model) == pytest.approx(GAINS, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_network_learns_an_input_that_is_bumped_twice():
     log = lags(bumped_twice(6000), sensor=lambda x: x + 0.25 * x**2)
     options = {"window": 20, "steps": 300, "batch_size": 16, "learning_rate": 0.015}

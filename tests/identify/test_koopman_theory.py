@@ -38,6 +38,7 @@ def fit(model, logs):
 
 
 @pytest.mark.parametrize("push", [0.3, 0], ids=["forced", "no input"])
+@pytest.mark.slow
 def test_the_network_finds_the_rates_and_an_eigenfunction_of_the_slow_manifold(push):
     model = dk.identify(slow_manifold(40, 0, push, unit=1e4, offset=1e5), "koopman-linear")
     found, test = dk.analyse(model), slow_manifold(20, 1, push, unit=1e4, offset=1e5)
@@ -86,6 +87,7 @@ def test_an_unusable_lifting_is_named(lifting, message):
 
 
 @pytest.mark.parametrize("kind", ["auto", "n4sid", "koopman-linear"])
+@pytest.mark.slow
 def test_one_ring_down_without_an_input_gives_its_two_modes(kind):
     x = np.exp((-1 / 50 + 2j * np.pi / 20) * np.arange(200))
     log = dk.Log(u=np.empty((200, 0)), y=np.column_stack([3 + x.real, x.imag]), sample_time=1)
@@ -123,11 +125,13 @@ def test_the_closed_form_in_training_is_the_models_own_recursion(kind, stable):
         assert model.output_scaler.restore(run) == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_three_states_are_enough_for_the_slow_manifold():
     model = dk.identify(slow_manifold(40, 0, push=0), "koopman-linear", latent_size=3)
     assert dk.analyse(model).rates == pytest.approx(RATES, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_growing_oscillation_without_inputs_is_found_or_warned_of():
     state = np.exp((0.1 + 2j) * 0.1 * np.arange(200))
     log = dk.Log(y=np.column_stack([state.real, state.imag]), sample_time=0.1)

@@ -81,6 +81,7 @@ def test_the_outcome_of_a_race_does_not_depend_on_the_order():
         assert [c.kind for c in running] == [GAIN] and len(dropped) == 2
 
 
+@pytest.mark.slow
 def test_a_cycle_that_pem_takes_for_unstable_does_not_keep_the_networks_out():
     def run(seed):
         """Predators and prey, by the semi-implicit Euler method."""
@@ -97,6 +98,7 @@ def test_a_cycle_that_pem_takes_for_unstable_does_not_keep_the_networks_out():
     assert dk.score(model, [run(seed) for seed in range(30, 40)]).fit.min() > 90
 
 
+@pytest.mark.slow
 def test_the_linear_network_is_ahead_of_n4sid_on_the_measured_soft_robot(data):
     path = data / "soft_robot/softrobot_train-13_val-4.mat"
     runs = loadmat(path, squeeze_me=True, struct_as_record=False)
@@ -113,6 +115,7 @@ def test_the_linear_network_is_ahead_of_n4sid_on_the_measured_soft_robot(data):
     assert error("koopman-linear") < 0.9 * error("n4sid")
 
 
+@pytest.mark.slow
 def test_an_integrator_is_not_given_up_for_a_lag_that_is_ahead_by_chance():
     random = np.random.default_rng(0)
     u = np.repeat(random.uniform(-1, 1, 800), 15)[:800]

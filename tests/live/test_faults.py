@@ -69,6 +69,7 @@ def test_engaging_causes_no_bump_even_with_a_wrong_model(tmp_path):
 
 
 @pytest.mark.parametrize("fault", ["break Temp", "break Fan", "invalid", "nan"])
+@pytest.mark.slow
 def test_it_coasts_on_a_missing_reading_and_then_trips(live, fault):
     if fault.startswith("break"):
         live.plc.bad.add(fault.split()[1])
@@ -82,6 +83,7 @@ def test_it_coasts_on_a_missing_reading_and_then_trips(live, fault):
 
 
 @pytest.mark.parametrize("noise", [0.02, 0])
+@pytest.mark.slow
 def test_a_frozen_sensor_trips_and_a_steady_one_does_not(tmp_path, noise):
     plc = WatchedPlc(dk.load_study(written(tmp_path)), noise)
     with rig(tmp_path, plc=plc) as live:
@@ -103,6 +105,7 @@ def test_a_stale_reading_is_missing(tmp_path):
 
 
 @pytest.mark.parametrize("refused", [{"Heat.write", "Fan.write"}, {"Fan.write"}, {"heartbeat"}])
+@pytest.mark.slow
 def test_repeated_refusals_trip(live, refused):
     live.plc.refusing = refused
     assert live.run(2).loop.state.engaged and "refuses its value (locked)" in live.alarms
@@ -236,6 +239,7 @@ def test_a_full_disk_does_not_stop_control(live):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_under_random_faults_no_move_is_unasked_late_or_outside_its_limits(tmp_path, seed):
     random, commands = np.random.default_rng(seed), ["engage", "mend"] * 6 + ["release"] * 2
     commands += ["break Temp", "freeze Temp", "stick Heat", "manual Fan", "set Temp.soft_min 80"]

@@ -11,6 +11,7 @@ def shown(live, name):
     return next(signal for signal in live.page["signals"] if signal["name"] == name)
 
 
+@pytest.mark.slow
 def test_the_plan_holds_a_stuck_input_and_makes_up_for_it_until_it_is_free(tmp_path):
     """Temp = 20 + 0.5 Heat − 10 Fan. With Fan at 0.6, 45 °C takes 62 % of Heat instead of 52."""
     with rig(tmp_path) as live:

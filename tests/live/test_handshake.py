@@ -77,6 +77,7 @@ EVENTS = {
 
 
 @pytest.mark.parametrize(("seed", "failures"), [(0, 3), (1, 3), (2, 1), (3, 50), (4, 50)])
+@pytest.mark.slow
 def test_no_old_move_outlives_the_watchdog_and_no_trip_is_undone(tmp_path, seed, failures):
     random, clock = np.random.default_rng(seed), FakeClock()
     text = study_text(more=f"failures = {failures}")

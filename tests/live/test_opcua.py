@@ -41,6 +41,7 @@ def text(server, security='security = "none"', **options):
     return study_text(f'connection = "{server.url}"\n{security}', PREFIX, **options)
 
 
+@pytest.mark.slow
 def test_a_closed_loop_through_bad_quality_a_restart_and_a_stall(tmp_path, server):
     plc = server._plc
     with rig(tmp_path, text(server, more="timeout = 1"), plc=plc, server=server) as live:
@@ -195,6 +196,7 @@ def test_history_is_saved_as_a_log(tmp_path, server):
     assert log.u[[12, 13, 14], 0].tolist() == [0, 13, 13]
 
 
+@pytest.mark.slow
 def test_the_command_survives_kill_9_stays_off_and_stops_cleanly(tmp_path, server):
     plc, study = server._plc, written(tmp_path, text(server, step=0.2, more='page = "127.0.0.1:0"'))
 

@@ -52,6 +52,7 @@ def test_the_record_is_a_log_that_the_true_model_fits(tmp_path):
     assert {"start", "engaged", "entry", "alarm", "cleared", "stop"} <= set(told)
 
 
+@pytest.mark.slow
 def test_the_record_stays_within_its_bound_and_each_segment_replays(tmp_path):
     with rig(tmp_path, study_text(more="record_megabytes = 0.15")) as live:
         random, folder = np.random.default_rng(1), live.engage().loop.source.home / "record"
@@ -78,6 +79,7 @@ def test_a_quick_restart_keeps_the_estimate_and_stays_off(tmp_path):
     assert replay(again.segments[-1], again.loop.source.study).first_different is None
 
 
+@pytest.mark.slow
 def test_drift_raises_an_alarm_that_a_refit_and_a_switch_clear_without_a_bump(tmp_path):
     random, study = np.random.default_rng(2), tmp_path / "study.toml"
     model = oven_model().noting(expected_error={"seconds": 20, "rmse": [0.05]})
@@ -104,6 +106,7 @@ def test_drift_raises_an_alarm_that_a_refit_and_a_switch_clear_without_a_bump(tm
     assert replay(live.segments[1], live.loop.source.study).first_different is None
 
 
+@pytest.mark.slow
 def test_a_quiet_record_is_no_reason_to_switch(tmp_path):
     with rig(tmp_path) as live:
         live.plc.simulation.gain = 0.85
@@ -113,6 +116,7 @@ def test_a_quiet_record_is_no_reason_to_switch(tmp_path):
     assert "Keep the model in use" in said and "Fan hardly moves" in said
 
 
+@pytest.mark.slow
 def test_a_narrow_record_adjusts_the_model_and_is_no_basis_for_a_new_one(tmp_path):
     wide = replace(oven_model().input_scaler, low=[0, 0, 0], high=[100, 0.7, 30])
     with rig(tmp_path, model=replace(oven_model(), input_scaler=wide)) as live:

@@ -30,6 +30,7 @@ def rewritten(folder, old, new, encoding="utf-8"):
 
 
 @pytest.mark.parametrize(("newline", "encoding"), [("\n", "utf-8"), ("\r\n", "utf-16")])
+@pytest.mark.slow
 def test_a_file_cut_at_any_place_raises_an_alarm_and_invents_no_price(tmp_path, newline, encoding):
     new = tariff(0.25, newline=newline)
     for length in range(len(new) - len(newline) + 1):

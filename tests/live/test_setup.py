@@ -71,6 +71,7 @@ def test_the_tclab_example_holds_its_temperatures(tmp_path):
     assert (lab.board.Q1(), lab.board.Q2()) == (0, 0)
 
 
+@pytest.mark.slow
 def test_any_study_can_be_rehearsed_and_its_own_plant_is_never_reached(tmp_path):
     path = written(tmp_path, study_text('connection = "modbus://127.0.0.1:1"'), oven_model())
     rehearsal, seen = Rehearsal(path, tmp_path / "out", lambda *_: None), []
@@ -109,6 +110,7 @@ def rehearsal(tmp_path_factory):
         ("cut, engage", "off the network"),
     ],
 )
+@pytest.mark.slow
 def test_a_refused_command_says_why_and_changes_nothing(rehearsal, lines, why):
     *earlier, last = ["mend", "release", *lines.split(", ")]
     for line in earlier:

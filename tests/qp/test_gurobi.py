@@ -14,6 +14,7 @@ free_licence = pytest.mark.skipif(LICENSED, reason="a full Gurobi licence is set
 
 
 @free_licence
+@pytest.mark.slow
 def test_through_casadi_the_library_is_found_and_the_missing_licence_explained():
     """In a process of its own, where nothing has loaded Gurobi yet."""
     script = "from dmpc_koopman.qp.availability import try_solver; print(try_solver('gurobi'))"

@@ -52,6 +52,7 @@ def plans(mpc):
         (310, True, "piqp, sparse", {"piqp"}),
     ],
 )
+@pytest.mark.slow
 def test_plans_are_those_of_the_plain_form(horizon, bilinear, route, solvers, monkeypatch):
     with monkeypatch.context() as plainly:
         plainly.setattr(piqp, "_MANY_LIMITS", np.inf)

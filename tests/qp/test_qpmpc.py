@@ -35,6 +35,7 @@ def agree(case, build=dk.QPMPC):
 
 @settings(max_examples=25)
 @given(CASES)
+@pytest.mark.slow
 def test_inputs_agree_with_stock_do_mpc(case):
     agree(case)
 
@@ -44,6 +45,7 @@ def test_inputs_agree_with_stock_do_mpc(case):
     ("radius", "horizon", "route"),
     [(1.2, 10, "daqp, condensed"), (1.12, 45, "daqp, condensed"), (1.3, 100, "piqp, sparse")],
 )
+@pytest.mark.slow
 def test_unstable_plants_switch_to_the_sparse_form_when_they_must(seed, radius, horizon, route):
     _, fast = agree(Case(seed, radius=radius, horizon=horizon))
     assert fast.route == route
@@ -51,6 +53,7 @@ def test_unstable_plants_switch_to_the_sparse_form_when_they_must(seed, radius, 
 
 @pytest.mark.parametrize("solver", ["piqp", "osqp", "qpoases", "proxqp", "gurobipy", "ipopt"])
 @pytest.mark.parametrize("form", ["condensed", "sparse"])
+@pytest.mark.slow
 def test_every_solver_agrees_in_both_forms(solver, form):
     stock, fast = agree(
         Case(1, varying=True, scaled=True), partial(dk.QPMPC, solver=solver, form=form)
@@ -251,6 +254,7 @@ TABLE = ca.interpolant("gain", "linear", [[-2, 0, 2]], [0.5, 1, 2])
         ({"horizon": 50, "moves": 0.1, "delayed": True, "gain": TABLE}, "daqp, condensed"),
     ],
 )
+@pytest.mark.slow
 def test_the_first_solver_copes_with_a_soft_limit_that_is_already_passed(problem, route):
     stock, fast = lags(STOCK, **problem), lags(dk.QPMPC, **problem)
     for x in np.array([[0.0, 0, 0, 0], [0, 0, 0, 3], [0, 0, 0, -1.2]]):
@@ -265,6 +269,7 @@ def test_the_first_solver_copes_with_a_soft_limit_that_is_already_passed(problem
     "options",
     [{"detect_simple_bounds": True}, {"ipopt.hessian_approximation": "limited-memory"}],
 )
+@pytest.mark.slow
 def test_ipopt_takes_its_usual_options_and_recovers_from_an_absurd_state(options):
     mpc = integrator(partial(dk.QPMPC, solver="ipopt", solver_options=options))
     mpc.make_step([1e30])

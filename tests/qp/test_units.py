@@ -66,6 +66,7 @@ def stated(problem, units, solver="daqp", stand_in=np.inf):
 
 
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.slow
 def test_a_plan_of_qpmpc_is_the_same_in_any_units(seed):
     solver, stand_in = ("daqp", "piqp")[seed % 4 == 3], (np.inf, 1e8)[seed % 2]
     expected = stated(seed, None)
@@ -73,6 +74,7 @@ def test_a_plan_of_qpmpc_is_the_same_in_any_units(seed):
 
 
 @pytest.mark.parametrize("seed", [0, 1, 3, 4])
+@pytest.mark.slow
 def test_ipopt_is_checked_too_and_gets_other_units_if_it_fails(seed):
     np.testing.assert_allclose(stated(seed, seed, "ipopt"), stated(seed, None), atol=2e-3)
 
@@ -114,6 +116,7 @@ def controlled(problem, units, bilinear):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_a_plan_of_the_controller_is_the_same_in_any_units(seed):
     bilinear = seed % 3 == 2
     expected = controlled(seed, None, bilinear)
@@ -161,6 +164,7 @@ def test_a_wrong_answer_that_the_solver_calls_optimal_is_not_used(spoil, monkeyp
 
 @pytest.mark.parametrize("solver", ["daqp", "piqp"])
 @pytest.mark.parametrize("tracking", [0, 1])
+@pytest.mark.slow
 def test_states_that_are_near_zero_by_chance_do_not_set_the_scale(solver, tracking):
     def plan(x0):
         model = do_mpc.model.Model("discrete")

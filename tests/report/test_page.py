@@ -98,6 +98,7 @@ def with_scenario(results, **changes):
     return replace(results, study=results.study.model_copy(update={"scenario": scenario}))
 
 
+@pytest.mark.slow
 def test_the_saving_is_a_range_for_an_hour_and_a_year(results, page):
     saving = verdict(results).savings["one"]
     titles = "Total (EUR)", "Energy (EUR)", "Penalties (EUR)", "Energy (kWh)"

@@ -67,6 +67,7 @@ def test_a_pid_loop_is_the_textbook_one():
     "hindrance",
     [{"u": {"max": 1.1}}, {"faults": [{"input": "u1", "stuck_at": 0, "start": 0, "stop": 70}]}],
 )
+@pytest.mark.slow
 def test_a_loop_does_not_wind_up(cascade, hindrance):
     loop = {"output": "y2", "setpoint": 1, "gain": 3, "integral_time": 40}
     if cascade:
@@ -95,6 +96,7 @@ def test_limits_on_moves_and_lost_readings_are_respected():
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
 def test_tuning_beats_a_grid_and_keeps_what_was_given(sign):
     options = {
         "u": {"min": -3, "max": 3, "price": 0.1 * sign, "move_cost": 0.3},
@@ -133,6 +135,7 @@ def test_a_mistaken_loop_is_named(loop, message):
 
 
 @pytest.mark.parametrize("hard", [False, True])
+@pytest.mark.slow
 def test_a_tuned_setpoint_follows_the_limit_that_binds(hard):
     """The input earns money, and is locked at first."""
     ceiling = {"times": [0, 150], "values": [1, 2]}
@@ -145,6 +148,7 @@ def test_a_tuned_setpoint_follows_the_limit_that_binds(hard):
     assert y[[70, -1]] == pytest.approx([1, 2], abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_tuned_setpoint_rises_ahead_of_a_hard_limit():
     floor = {"times": [0, 100, 200], "values": [0, 2, 0]}
     y = run({"output": "y2"}, u={"min": 0, "max": 6, "price": 1}, y2={"min": floor})[0].y[:, 1]

@@ -108,6 +108,7 @@ def test_the_example_converts_the_published_files(data, tmp_path):
 
 
 @pytest.mark.parametrize("content", [None, "<html>a web page saved by mistake</html>" * 10])
+@pytest.mark.slow
 def test_the_example_names_a_missing_or_damaged_file(tmp_path, content):
     if content:
         (tmp_path / "u1_ident_1.mat").write_text(content)

@@ -113,6 +113,7 @@ def test_impossible_splits_are_refused(split):
         quadruple_tank(split_2=split)
 
 
+@pytest.mark.slow
 def test_the_studys_step_test_surrounds_its_soft_limits_and_does_not_overflow():
     limits = {name: (spec["min"], spec["max"]) for name, spec in STUDY["inputs"].items()}
     simulation, levels = start(5), []

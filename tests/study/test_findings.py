@@ -49,6 +49,7 @@ def run(folder):
     return results, [str(w.message) for w in caught if issubclass(w.category, kinds)]
 
 
+@pytest.mark.slow
 def test_an_untested_input_is_named_once_everywhere_and_kept_in_the_model_file(tmp_path):
     write(tmp_path, STUDY + SCENARIO)
     for reused in (False, True):
@@ -68,6 +69,7 @@ def test_an_untested_input_is_named_once_everywhere_and_kept_in_the_model_file(t
     assert finding.cause == "untested"
 
 
+@pytest.mark.slow
 def test_models_from_files_get_this_studys_findings(tmp_path):
     write(tmp_path, STUDY.replace("max = 100", "max = 1000"))
     assert "but may move from 0 to 1000" in run(tmp_path)[1][1]
@@ -80,6 +82,7 @@ def test_models_from_files_get_this_studys_findings(tmp_path):
     assert [len(model["findings"]) for model in results["models"].values()] == [1, 1]
 
 
+@pytest.mark.slow
 def test_the_terminal_names_a_finding_once(tmp_path):
     write(tmp_path, STUDY + "inputs.twin = {}")
     table = pd.read_csv(tmp_path / "log.csv")
@@ -90,6 +93,7 @@ def test_the_terminal_names_a_finding_once(tmp_path):
     assert "design --model" in said
 
 
+@pytest.mark.slow
 def test_an_unstable_model_is_judged_over_the_horizon(tmp_path):
     random = np.random.default_rng(0)
     setpoints, noise = np.repeat(random.uniform(-4, 4, 200), 40), random.normal(0, 0.002, 8000)

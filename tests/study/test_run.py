@@ -70,6 +70,7 @@ def files(folder):
     return {path: path.read_bytes() for path in (folder / "out").rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_the_scenario_happens_as_written(folder):
     table = pd.read_csv(folder / "out/trajectories/room/first.csv")
     assert table[f"'{T}"][0] == pytest.approx(30, abs=1e-3)
@@ -98,6 +99,7 @@ def test_the_report_is_self_contained_opens_with_the_answer_and_keeps_names_as_t
     assert {source[:5] for source in re.findall(r'(?:src|href)="([^"]*)', page)} == {"data:"}
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_leaves_the_results_whole(folder):
     def interrupt(text, fraction):
         if text == "Writing the report":
@@ -109,6 +111,7 @@ def test_an_interrupted_run_leaves_the_results_whole(folder):
     assert files(folder) == before
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_a_run_although_a_solver_swallows_it(tmp_path, monkeypatch):
     step = dk.Controller.step
 
@@ -124,6 +127,7 @@ def test_ctrl_c_ends_a_run_although_a_solver_swallows_it(tmp_path, monkeypatch):
     signal.signal(signal.SIGINT, before)
 
 
+@pytest.mark.slow
 def test_only_models_whose_data_or_settings_changed_are_trained_again(tmp_path):
     def reused(text):
         return [model["reused"] for model in run(tmp_path, text)["models"].values()]
@@ -148,6 +152,7 @@ def test_only_models_whose_data_or_settings_changed_are_trained_again(tmp_path):
 @pytest.mark.parametrize(
     ("kind", "rhs"), [("continuous", "(z - x) / lag"), ("discrete", "x + 10 * (z - x) / lag")]
 )
+@pytest.mark.slow
 def test_an_algebraic_plant_starts_as_told_and_runs_quietly(tmp_path, capsys, kind, rhs):
     equations = f"""z = model.set_variable("_z", "z", 2)
     model.set_alg("target", z[0] - (20 + 0.5 * u + 0.2 * sun))
@@ -177,11 +182,13 @@ def test_mistakes_are_found_before_the_logs_are_read(tmp_path, old, new, message
         run(tmp_path, text.replace(old, new), PLANT.replace(old, new))
 
 
+@pytest.mark.slow
 def test_an_upset_after_the_run_draws_a_warning(tmp_path):
     with pytest.warns(UserWarning, match=r"ends at step 30, before the start of upsets\[0\];"):
         run(tmp_path, STUDY.replace("steps = 90", "steps = 30").replace("repeats = 2", ""))
 
 
+@pytest.mark.slow
 def test_the_answer_tells_of_earnings_and_of_a_broken_hard_limit(tmp_path):
     text = STUDY.replace("max = 90", "max = 45, price = -1").replace("repeats = 2", "")
     text = text.replace('signal = "power", size = -6', f'signal = "{T}", size = 3')

@@ -69,6 +69,7 @@ def cost(heater, room):
     return PRICES[96:144] @ heater / 1e6 + np.maximum(19 - room[1:], 0).sum()
 
 
+@pytest.mark.slow
 def test_a_replay_is_set_against_what_the_log_cost_and_its_range_holds_the_truth(tmp_path):
     results, log = run(tmp_path)
     logged, verdict = results["closed_loop"]["linear"]["logged"], results["verdict"]
@@ -91,6 +92,7 @@ def test_a_replay_is_set_against_what_the_log_cost_and_its_range_holds_the_truth
     assert results == json.loads((tmp_path / "out/results.json").read_text())
 
 
+@pytest.mark.slow
 def test_nothing_is_recommended_on_an_untested_effect(tmp_path):
     results, _ = run(tmp_path, STUDY.replace('["linear"]', '["today", "linear", "logged"]', 1), 360)
     verdict, text = results["verdict"], " ".join(results["answer"])
@@ -104,6 +106,7 @@ def test_nothing_is_recommended_on_an_untested_effect(tmp_path):
     assert results["baselines"]["today"]["inputs"]["heater"]["raises"] is True
 
 
+@pytest.mark.slow
 def test_nothing_is_recommended_between_the_levels_of_the_logs(tmp_path):
     results, _ = run(tmp_path, STUDY.replace("min = 0", "min = 0\nmove_cost = 1e-7"), None, True)
     assert {"cause": "levels", "names": ["heater"]} in results["verdict"]["doubts"]
@@ -132,6 +135,7 @@ def test_a_replay_averages_what_is_paid_for_and_drops_invalid_readings(tmp_path)
     assert sum(ledger(study, placed(study)[1].trajectory).values()) == pytest.approx(20 * 2 + 5 * 2)
 
 
+@pytest.mark.slow
 def test_nothing_is_recommended_when_the_ranking_flips(tmp_path, monkeypatch):
     def one_far_stronger(study, models, logs, most):
         model = models["linear"]
