@@ -163,3 +163,27 @@ def test_the_window_encoder_sees_a_condition_that_was_not_logged():
         return np.abs([model.simulate(part.u, part.y[0], past) - part.y for part, past in runs])
 
     assert errors(with_past=True).mean() < 0.25 * errors(with_past=False).mean()
+
+
+@pytest.mark.slow
+def test_the_past_gives_a_curved_bilinear_model_its_hidden_state_even_as_the_input_moves():
+    """Two tanks in series, of which only the lower is measured."""
+
+    def tanks(seed, samples):
+        u, x = np.repeat(np.random.default_rng(seed).uniform(0.1, 0.9, samples // 20), 20), [[1, 1]]
+        for inflow in u[:-1]:
+            upper, lower = 0.5 * np.sqrt(x[-1])
+            x.append(x[-1] + 0.25 * np.array([inflow - upper, upper - lower]))
+        return dk.Log(u=u, y=np.array(x)[:, 1], sample_time=1)
+
+    def error(with_past):
+        misses = [
+            model.simulate(test.u[k : k + 40], test.y[k], test[:k] if with_past else None)
+            - test.y[k : k + 40]
+            for k in range(40, 960, 20)
+        ]
+        return np.sqrt(np.mean(np.square(misses)))
+
+    model = dk.identify(tanks(0, 3000), "koopman-bilinear", decoder_size=6, grade=False)
+    test = tanks(1, 1000)
+    assert error(with_past=True) < 0.4 * error(with_past=False)
