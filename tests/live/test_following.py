@@ -71,3 +71,19 @@ def test_an_offset_in_the_read_back_does_not_walk_the_input_away(tmp_path, offse
         heat, beyond = live.engage(120).plc.tags["Heat"], abs(offset) > 1.6
         assert heat == pytest.approx(52, abs=3.5 if beyond else 0.5)
         assert ("Heat does not follow" in live.alarms) == beyond
+
+
+def test_noise_and_glitches_in_the_read_back_never_reach_the_command(tmp_path):
+    def read(tags):
+        error = -50 if random.random() < 0.05 else random.normal(1, 0.8)
+        readings = zip(tags, live.plc.read(tags), strict=True)
+        return [r._replace(value=r.value + error * (tag == "Heat")) for tag, r in readings]
+
+    random = np.random.default_rng(0)
+    with rig(
+        tmp_path, study_text().replace("max = 80.1,", "max = 80.1, rate_limit = 0.5,")
+    ) as live:
+        live.engage(60).plc.moves()
+        live.loop.link._read = read
+        heat = [value for tag, value in live.run(150).plc.moves() if "Heat" in tag]
+    assert np.abs(np.diff(heat)).max() <= 0.5 + 1e-9 and heat == pytest.approx([52] * 150, abs=3)

@@ -25,8 +25,7 @@ class Stuck(NamedTuple):
 class _Input:
     command: float
     read: float = nan
-    on_its_way: bool = False  # it is moving, and has not yet reached its command
-    stuck_at: tuple[float, float] | None = None  # the read-back and the command when it was found
+    stuck_at: tuple[float, float] | None = None  # the read-back and the command when it last moved
     contrary: int = 0  # cycles in a row that speak against the verdict
 
 
@@ -43,26 +42,26 @@ class Following:
             self._inputs.setdefault(name, _Input(command)).command = command
         for name in self._inputs.keys() & read.keys():
             state, tolerance = self._inputs[name], self._tolerance(name)
-            agrees = abs(read[name] - state.command) <= tolerance
-            state.on_its_way = not agrees and abs(read[name] - state.read) > tolerance
-            state.read = read[name]
-            is_stuck = state.stuck_at is not None
+            state.read, is_stuck = read[name], state.stuck_at is not None
+            agrees = abs(state.read - state.command) <= tolerance
             state.contrary = state.contrary + 1 if agrees == is_stuck else 0
             if state.contrary >= _PATIENCE:
                 state.stuck_at = None if is_stuck else (state.read, state.command)
                 state.contrary = 0
+            elif state.stuck_at and abs(state.read - state.stuck_at[0]) > tolerance:
+                state.stuck_at = state.read, state.command
 
     def forget(self, name: str) -> None:
         self._inputs.pop(name, None)
 
     @property
     def obeyed(self) -> dict[str, float]:
-        """The commands that count as applied: those of inputs neither stuck nor on their way.
+        """The commands of the inputs that are not stuck, which count as applied.
 
-        A move that started from the read-back would add its offset again in every cycle, and small
-        moves would never add up to show that an input is stuck.
+        A move that started from the read-back would take over its offset, noise and glitches in
+        every cycle, and small moves would never add up to show that an input is stuck.
         """
-        return {n: s.command for n, s in self._inputs.items() if not (s.on_its_way or s.stuck_at)}
+        return {name: s.command for name, s in self._inputs.items() if s.stuck_at is None}
 
     @property
     def stuck(self) -> dict[str, Stuck]:
@@ -80,11 +79,8 @@ class Following:
     def _stuck(self, name: str, state: _Input) -> Stuck:
         """Anti-windup: an input with a rate limit must not jump far when it comes free."""
         assert state.stuck_at is not None
-        (position, command), tolerance = state.stuck_at, self._tolerance(name)
-        if abs(state.read - position) > tolerance:
-            return Stuck(state.command, -inf, inf)
-        lead = tolerance + (self._study.inputs[name].rate_limit or inf)
-        return Stuck(state.command, min(position, command) - lead, max(position, command) + lead)
+        lead = self._tolerance(name) + (self._study.inputs[name].rate_limit or inf)
+        return Stuck(state.command, min(state.stuck_at) - lead, max(state.stuck_at) + lead)
 
     def _tolerance(self, name: str) -> float:
         """Never less than the two tags can resolve."""
