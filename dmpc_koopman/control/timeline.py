@@ -18,7 +18,7 @@ from dmpc_koopman.data.log import later
 Time = float | datetime | timedelta | np.datetime64 | np.timedelta64
 
 _SLACK = 1e-6  # seconds
-_JITTER = 0.05  # the share of the sample time by which a step may miss a round time
+_JITTER = 0.05  # the share of the sample time by which a step may come before a round time
 _GIVE_ZONE = 'pass time with a named zone, as in datetime.now(ZoneInfo("Europe/Berlin"))'
 _GIVE_DATES = "pass each step's date as time, or an array with one value a step from the next on"
 
@@ -46,19 +46,19 @@ class Timeline:
     def seconds(self, given: Time | None, expected: float, step: float) -> float:
         """The time of the step that begins. The first date is taken to be ``expected``.
 
-        Where the time has to meet time stamps, its jitter is removed.
+        Where the time has to meet time stamps, a step that is slightly early counts as on time.
         """
         if isinstance(given, date | np.datetime64 | str):
             moment = as_date(given)
             of_day = moment.replace(tzinfo=None) - datetime.combine(moment.date(), time())
-            on_time = later(moment, -_jitter(of_day.total_seconds(), step))
+            on_time = later(moment, _earliness(of_day.total_seconds(), step))
             assert on_time is not None
             return self._seconds_at(on_time, expected)
         now = expected if given is None else float(units.seconds(given))
         if not np.isfinite(now):
             raise ValueError(f"time must be a finite number of seconds, or a date, not {given}")
         if self.stamped and given is not None:
-            now -= _jitter(now, step)
+            now += _earliness(now, step)
         if not self.dated and self.latest is not None and now < self.latest - _SLACK:
             self.origin = None  # the clock was set back, as one for the time of day is at midnight
         return now
@@ -182,10 +182,13 @@ class Timeline:
         )
 
 
-def _jitter(seconds: float, step: float) -> float:
-    """How far a time is past the roundest time close to it, or 0 if there is none."""
-    misses = (remainder(seconds, whole) for whole in (step, 60, 1))
-    return next((miss for miss in misses if abs(miss) <= _JITTER * step), 0.0)
+def _earliness(seconds: float, step: float) -> float:
+    """The seconds until the roundest time that is very near, or 0 if there is none.
+
+    A time is never moved back, or it could miss a time stamp that is not round.
+    """
+    waits = (-remainder(seconds, whole) for whole in (step, 60, 1))
+    return max(next((wait for wait in waits if abs(wait) <= _JITTER * step), 0.0), 0.0)
 
 
 def _localised(schedule: Schedule, zone: str) -> Schedule:

@@ -329,3 +329,11 @@ def test_the_largest_float_in_a_forecast_is_refused():
         controller.update("w", forecast=[1, largest, 1])
     controller.update("u", max=[1, largest, 1])
     assert plan(controller) == [1, 99, 1]
+
+
+@pytest.mark.parametrize("past", [0.4, 20, 440, 3590])
+def test_a_step_meets_a_time_stamp_of_its_own_that_is_not_round(past):
+    start, controller = NOON + timedelta(seconds=past), control()
+    dates = pd.date_range(start, periods=6, freq="h")
+    controller.update("u", setpoint=pd.Series(np.arange(6.0), dates))
+    assert [plan(controller, date)[0] for date in dates[:3]] == [0, 1, 2]

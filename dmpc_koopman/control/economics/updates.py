@@ -219,7 +219,7 @@ class Updates:
             if not isclose(size, 1.0):
                 raise ValueError(
                     f"price has {label}, but counts as the cost of one {own} for one step; "
-                    f"multiply it by {size:g}, and drop the unit from its label"
+                    f"drop the unit from its label, and multiply it by {size:g} if not yet done"
                 )
         elif unit:
             text = f"{name}: price has {label}, but counts as the cost of one unit for one step"
