@@ -75,6 +75,7 @@ def test_the_page_fits_a_laptop_and_a_phone_and_names_stay_text(served):
             text = page.inner_text("body")
             assert text.count(MARKUP) == 3 and not page.query_selector("img")
             assert all(part in text for part in ("In control", "Fan is not in remote", "EUR/h"))
+            assert page.get_attribute("#banner", "class") == "troubled"  # as an alarm stands
             assert page.evaluate("document.documentElement.scrollWidth") <= width
             assert not errors and all(url.startswith(served[0]) for url in requests)
         page.route("**/state", lambda route: route.abort())
