@@ -10,7 +10,7 @@ from scipy import sparse
 
 import dmpc_koopman as dk
 from dmpc_koopman._common import Array
-from dmpc_koopman.control.schedule import at
+from dmpc_koopman.problem.schedule import at
 
 
 class Multistage:

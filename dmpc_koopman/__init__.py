@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     from dmpc_koopman.control.estimation.estimator import Estimator as Estimator
     from dmpc_koopman.control.estimation.horizon_errors import score_horizon as score_horizon
     from dmpc_koopman.control.offset_free import OffsetFreeModel as OffsetFreeModel
-    from dmpc_koopman.control.schedule import Schedule as Schedule
     from dmpc_koopman.data.log import Log as Log
     from dmpc_koopman.data.log import LogWarning as LogWarning
     from dmpc_koopman.data.read import read_log as read_log
@@ -33,6 +32,7 @@ if TYPE_CHECKING:
     from dmpc_koopman.models.model import Model as Model
     from dmpc_koopman.models.model import load_model as load_model
     from dmpc_koopman.models.responses import step_responses as step_responses
+    from dmpc_koopman.problem.schedule import Schedule as Schedule
     from dmpc_koopman.qp.mpc import QPMPC as QPMPC
     from dmpc_koopman.runner import run_study as run_study
     from dmpc_koopman.study.file import Study as Study
@@ -50,7 +50,7 @@ _HOMES = {
     "ModelWarning": "models.evidence",
     "OffsetFreeModel": "control.offset_free",
     "QPMPC": "qp.mpc",
-    "Schedule": "control.schedule",
+    "Schedule": "problem.schedule",
     "Study": "study.file",
     "analyse": "models.analysis",
     "build_model": "export.importing",

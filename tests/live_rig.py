@@ -9,7 +9,7 @@ import numpy as np
 
 import dmpc_koopman as dk
 from dmpc_koopman._common import plain
-from dmpc_koopman.control.conventional.tables import Baseline
+from dmpc_koopman.control.conventional.schema import Baseline
 from dmpc_koopman.live.connections import connection
 from dmpc_koopman.live.record import files
 from dmpc_koopman.live.rehearsal.plc import Plc

@@ -19,6 +19,7 @@ LAYERS = [
     "export",
     "identify",
     "qp",
+    "problem",
     "control",
     "embedded",
     "simulation",

@@ -115,9 +115,9 @@ def history(
     out: Annotated[Path, typer.Option("--out", "-o", help="The log.")] = Path("history.csv"),
 ) -> None:
     """Save the OPC UA server's history of the study's signals as a log."""
-    from dmpc_koopman.control.clock import as_date, in_zone
     from dmpc_koopman.live.record.history import save_history
     from dmpc_koopman.live.service import study_now
+    from dmpc_koopman.problem.clock import as_date, in_zone
 
     shared.refuse_to_overwrite(out, [study])
     source = study_now(study)
@@ -245,7 +245,7 @@ def _check(source: Any, json: bool) -> None:
 
 
 def _seconds(text: str) -> float:
-    from dmpc_koopman.control.units import seconds
+    from dmpc_koopman.problem.units import seconds
 
     if not 0 < (period := float(seconds(text))) < 1e10:
         raise ValueError(f'--last should be a period such as "2 d", not {text!r}')

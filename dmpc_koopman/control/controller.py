@@ -10,16 +10,16 @@ import numpy as np
 from dmpc_koopman._archive import read_archive, write_archive
 from dmpc_koopman._arrays import Values, as_vector
 from dmpc_koopman._common import Array, PathLike
-from dmpc_koopman.control.economics.guards import Guarded
+from dmpc_koopman.control.economics.extrapolation import Guarded
 from dmpc_koopman.control.economics.mpc import EconomicMPC
 from dmpc_koopman.control.estimation.estimator import Estimator
 from dmpc_koopman.control.estimation.saved_state import converted, upgraded
 from dmpc_koopman.control.estimation.screening import Screen
 from dmpc_koopman.control.offset_free import OffsetFreeModel
-from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.control.timeline import Time
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.scaler import Scaler
+from dmpc_koopman.problem.specification import Problem
 from dmpc_koopman.qp.adapter.views import flat
 from dmpc_koopman.qp.solution import Status
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dmpc_koopman._arrays import is_date
-from dmpc_koopman.control.clock import as_date, between
+from dmpc_koopman.problem.clock import as_date, between
 
 
 class Form(StrEnum):

@@ -10,11 +10,11 @@ from dmpc_koopman._common import Array, suggestion
 from dmpc_koopman.control.disturbance import disturbance_model, output_matrix
 from dmpc_koopman.control.estimation.readings import reading_periods
 from dmpc_koopman.control.prediction import Linearisation, PredictionModel
-from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.export import symbolic
 from dmpc_koopman.models.analysis import resting_state
 from dmpc_koopman.models.model import Model, require_inputs
 from dmpc_koopman.models.modes import dead_steps, delayed_inputs
+from dmpc_koopman.problem.specification import Problem
 
 
 class OffsetFreeModel(PredictionModel):

@@ -9,11 +9,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from dmpc_koopman.control import units
-from dmpc_koopman.control.clock import DAY, as_date, between, clock_lead, in_zone, zone_name
 from dmpc_koopman.control.forecast import Form
-from dmpc_koopman.control.schedule import Schedule, end_of
 from dmpc_koopman.data.log import later
+from dmpc_koopman.problem import units
+from dmpc_koopman.problem.clock import DAY, as_date, between, clock_lead, in_zone, zone_name
+from dmpc_koopman.problem.schedule import Schedule, end_of
 
 Time = float | datetime | timedelta | np.datetime64 | np.timedelta64
 

@@ -11,18 +11,18 @@ import numpy as np
 
 from dmpc_koopman._common import PathLike, replacing
 from dmpc_koopman.control.controller import Controller
-from dmpc_koopman.control.economics.guards import guarded
+from dmpc_koopman.control.economics.extrapolation import guarded
 from dmpc_koopman.control.offset_free import OffsetFreeModel
-from dmpc_koopman.control.problem import Problem
+from dmpc_koopman.embedded.arrays import Tables
 from dmpc_koopman.embedded.daqp import daqp_files
 from dmpc_koopman.embedded.generated import c_source
 from dmpc_koopman.embedded.mathematics import Mathematics
 from dmpc_koopman.embedded.quantities import Quantity
 from dmpc_koopman.embedded.refusals import refuse_too_large, refuse_unsupported
-from dmpc_koopman.embedded.statement import Statement
-from dmpc_koopman.embedded.tables import Tables
+from dmpc_koopman.embedded.stage import Statement
 from dmpc_koopman.export.c_code import check_name, in_comment
 from dmpc_koopman.models.model import Model, require_inputs
+from dmpc_koopman.problem.specification import Problem
 
 _SOURCES = Path(__file__).parent / "c"
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dmpc_koopman._common import Array, whole_ratio
-from dmpc_koopman.control.clock import DAY
-from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.schedule import Schedule, at, over_steps
-from dmpc_koopman.control.signals import SIDES
+from dmpc_koopman.problem.clock import DAY
+from dmpc_koopman.problem.schedule import Schedule, at, over_steps
+from dmpc_koopman.problem.signals import SIDES
+from dmpc_koopman.problem.specification import Problem
 
 _MOST_VALUES = 200_000
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.estimation.readings import reading_periods
-from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.embedded.tables import blocks
+from dmpc_koopman.embedded.arrays import blocks
 from dmpc_koopman.models.analysis import spectral_radius
 from dmpc_koopman.models.model import Model
+from dmpc_koopman.problem.specification import Problem
 
 _MOST_BYTES = 500e6
 _MOST_CORNERS = 256

@@ -9,8 +9,6 @@ import numpy as np
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.controller import Controller
 from dmpc_koopman.control.economics.mpc import EconomicMPC
-from dmpc_koopman.control.schedule import at
-from dmpc_koopman.control.signals import Input
 from dmpc_koopman.live.adaptation.drift import Drift
 from dmpc_koopman.live.connections.base import Reading
 from dmpc_koopman.live.connections.link import Command
@@ -19,6 +17,8 @@ from dmpc_koopman.live.signals.measurements import Sample
 from dmpc_koopman.live.signals.targets import Changes, Targets
 from dmpc_koopman.live.study import LiveStudy
 from dmpc_koopman.models.model import Model
+from dmpc_koopman.problem.schedule import at
+from dmpc_koopman.problem.signals import Input
 from dmpc_koopman.qp.adapter.views import flat
 
 _MEMORY = 300  # samples, through which a new estimator runs before it takes over

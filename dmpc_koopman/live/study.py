@@ -8,10 +8,10 @@ from math import inf
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from dmpc_koopman.control.clock import DAY, between
-from dmpc_koopman.control.schedule import Schedule, end_of, schedules, with_schedules
 from dmpc_koopman.live.extras import needing
 from dmpc_koopman.live.watched_files import WatchedFiles
+from dmpc_koopman.problem.clock import DAY, between
+from dmpc_koopman.problem.schedule import Schedule, end_of, schedules, with_schedules
 from dmpc_koopman.study.file import Study, parsed
 from dmpc_koopman.study.live_tables import Live
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from math import inf
 
-from dmpc_koopman.control.conventional.tables import Loop
-from dmpc_koopman.control.signals import SIDES, Input, Output
-from dmpc_koopman.control.units import kilowatts
+from dmpc_koopman.control.conventional.schema import Loop
+from dmpc_koopman.problem.signals import SIDES, Input, Output
+from dmpc_koopman.problem.units import kilowatts
 from dmpc_koopman.report.events import events, moment, start_date
 from dmpc_koopman.report.names import model_label, signal_name
 from dmpc_koopman.report.quantities import Level, amount, cost_unit, price_unit, quantity, role

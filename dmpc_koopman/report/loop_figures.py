@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.control.schedule import at
-from dmpc_koopman.control.signals import Signal
+from dmpc_koopman.problem.schedule import at
+from dmpc_koopman.problem.signals import Signal
 from dmpc_koopman.report.curves import Pen, draw, penned
 from dmpc_koopman.report.events import events, start_date
 from dmpc_koopman.report.names import signal_title

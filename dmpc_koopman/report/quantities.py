@@ -3,9 +3,9 @@
 import re
 from math import isclose
 
-from dmpc_koopman.control import units
-from dmpc_koopman.control.schedule import Schedule
-from dmpc_koopman.control.typed import Translator
+from dmpc_koopman.problem import units
+from dmpc_koopman.problem.schedule import Schedule
+from dmpc_koopman.problem.unit_parsing import Translator
 from dmpc_koopman.report.response_table import time_text
 from dmpc_koopman.study.file import Study
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.conventional.regulator import Regulator
-from dmpc_koopman.control.conventional.tables import Baseline
-from dmpc_koopman.control.problem import Problem
+from dmpc_koopman.control.conventional.schema import Baseline
 from dmpc_koopman.models.model import Model
+from dmpc_koopman.problem.specification import Problem
 from dmpc_koopman.simulation.conditions import Conditions
 from dmpc_koopman.simulation.loop import Trajectory
 from dmpc_koopman.simulation.perfect import ExactModel

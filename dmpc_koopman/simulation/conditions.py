@@ -8,8 +8,8 @@ import numpy as np
 
 from dmpc_koopman._common import Array, Mask
 from dmpc_koopman.control.estimation.readings import reading_periods
-from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.schedule import over_steps
+from dmpc_koopman.problem.schedule import over_steps
+from dmpc_koopman.problem.specification import Problem
 from dmpc_koopman.simulation.plant import Plant
 from dmpc_koopman.simulation.scenario import Scenario
 

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.schedule import at, every_value, over_steps
-from dmpc_koopman.control.signals import Signal
-from dmpc_koopman.control.units import kilowatts
+from dmpc_koopman.problem.schedule import at, every_value, over_steps
+from dmpc_koopman.problem.signals import Signal
+from dmpc_koopman.problem.specification import Problem
+from dmpc_koopman.problem.units import kilowatts
 from dmpc_koopman.simulation.loop import Trajectory
 
 MOVEMENT = "Input movement"

@@ -11,9 +11,9 @@ from dmpc_koopman._common import Array
 from dmpc_koopman.control.controller import Controller, StepStatus
 from dmpc_koopman.control.conventional.regulator import Regulator
 from dmpc_koopman.control.economics.mpc import EconomicMPC
-from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.schedule import Schedule
 from dmpc_koopman.data.log import Log
+from dmpc_koopman.problem.schedule import Schedule
+from dmpc_koopman.problem.specification import Problem
 from dmpc_koopman.simulation.conditions import Conditions
 from dmpc_koopman.simulation.interrupts import uninterrupted
 from dmpc_koopman.simulation.perfect import PerfectController

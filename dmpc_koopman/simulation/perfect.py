@@ -10,8 +10,8 @@ from dmpc_koopman._common import Array
 from dmpc_koopman.control.controller import StepStatus
 from dmpc_koopman.control.economics.mpc import EconomicMPC
 from dmpc_koopman.control.prediction import Linearisation, PredictionModel
-from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.schedule import at
+from dmpc_koopman.problem.schedule import at
+from dmpc_koopman.problem.specification import Problem
 from dmpc_koopman.qp.adapter.model import equations
 from dmpc_koopman.simulation.plant import Plant
 

@@ -10,10 +10,10 @@ from pydantic import Field, NonNegativeFloat, field_validator, model_validator
 
 from dmpc_koopman._arrays import is_date
 from dmpc_koopman._common import Array, Mask
-from dmpc_koopman.control.clock import as_date
-from dmpc_koopman.control.schedule import Varying
-from dmpc_koopman.control.toml_table import File, Table
-from dmpc_koopman.control.units import seconds
+from dmpc_koopman.problem.clock import as_date
+from dmpc_koopman.problem.schedule import Varying
+from dmpc_koopman.problem.toml_table import File, Table
+from dmpc_koopman.problem.units import seconds
 
 MAX_STEPS = 1_000_000
 LOGGED = "logged"  # in a replay, the name of the operation that was logged

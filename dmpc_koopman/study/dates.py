@@ -6,8 +6,8 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from dmpc_koopman.control.clock import DAY, between
-from dmpc_koopman.control.schedule import Schedule, end_of, schedules, with_schedules
+from dmpc_koopman.problem.clock import DAY, between
+from dmpc_koopman.problem.schedule import Schedule, end_of, schedules, with_schedules
 
 
 def lined_up(table: Any, start: datetime) -> Any:

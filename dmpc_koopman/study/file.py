@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from pydantic import ValidationError
 
 from dmpc_koopman._common import PathLike, first_fault
-from dmpc_koopman.control.toml_table import require_defined
+from dmpc_koopman.problem.toml_table import require_defined
 from dmpc_koopman.simulation.builtin import BUILT_IN
 from dmpc_koopman.study.schema import StudyTables
 

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from scipy.signal import lfilter
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.data.design import square_wave
 from dmpc_koopman.models.evidence import GOOD_WIDTH
 from dmpc_koopman.models.model import Model
+from dmpc_koopman.problem.specification import Problem
 from dmpc_koopman.study.effects import Effects
 from dmpc_koopman.study.information import Pair, WeakOutput
 from dmpc_koopman.study.plan import narrowest, signal_range

@@ -13,9 +13,9 @@ from scipy.fft import dct
 from scipy.signal import lfilter
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.control.problem import ControlSettings
 from dmpc_koopman.models.evidence import GOOD_WIDTH, NEGLIGIBLE
 from dmpc_koopman.models.responses import local_transients
+from dmpc_koopman.problem.specification import ControlSettings
 from dmpc_koopman.study.effects import Effects
 
 _REACH = 1.645 * 1.6  # of a 90 % band, with a margin as the dynamics are only roughly known

@@ -8,9 +8,9 @@ from urllib.parse import urlsplit
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.toml_table import File, Range, Table, Zone, require_defined
-from dmpc_koopman.control.units import Seconds, seconds
+from dmpc_koopman.problem.specification import Problem
+from dmpc_koopman.problem.toml_table import File, Range, Table, Zone, require_defined
+from dmpc_koopman.problem.units import Seconds, seconds
 
 ENTRIES = ("min", "max", "soft_min", "soft_max", "setpoint", "price")  # what operators may change
 _OF_INPUTS = ("write", "remote", "advice", "tolerance")

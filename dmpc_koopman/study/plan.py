@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.schedule import Schedule
 from dmpc_koopman.data.design import step_test
+from dmpc_koopman.problem.schedule import Schedule
+from dmpc_koopman.problem.specification import Problem
 
 
 def step_plan(

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dmpc_koopman.control.clock import DAY, between
 from dmpc_koopman.control.controller import StepStatus
-from dmpc_koopman.control.schedule import Schedule, over_steps, schedules
 from dmpc_koopman.data.log import Log
+from dmpc_koopman.problem.clock import DAY, between
+from dmpc_koopman.problem.schedule import Schedule, over_steps, schedules
 from dmpc_koopman.simulation.loop import Trajectory
 from dmpc_koopman.simulation.plant import Plant, Simulation
 from dmpc_koopman.simulation.scenario import LOGGED, Scenario

@@ -11,7 +11,7 @@ import numpy as np
 from dmpc_koopman import __version__
 from dmpc_koopman._common import Array, plain
 from dmpc_koopman._csv import write_csv
-from dmpc_koopman.control.conventional.tables import Baseline
+from dmpc_koopman.control.conventional.schema import Baseline
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.identify.scoring import Score
 from dmpc_koopman.models.analysis import Analysis

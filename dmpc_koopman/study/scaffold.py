@@ -12,10 +12,10 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from scipy.optimize import linear_sum_assignment
 
-from dmpc_koopman.control.units import kilowatts
 from dmpc_koopman.data.inspection import inspect_log
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.data.read import read_log
+from dmpc_koopman.problem.units import kilowatts
 
 _HOLDOUT = 0.2
 _STEPS = 240

@@ -1,4 +1,4 @@
-"""The tables of a study file. ``control.problem`` holds those that a controller needs."""
+"""The tables of a study file. ``problem.specification`` holds those that a controller needs."""
 
 from datetime import datetime
 from typing import Annotated, Any, Literal, Self
@@ -12,15 +12,15 @@ from pydantic import (
     model_validator,
 )
 
-from dmpc_koopman.control.conventional.tables import Baseline
-from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.schedule import ever_above, schedules
-from dmpc_koopman.control.toml_table import File, Table, require_defined
-from dmpc_koopman.control.typed import Translator
-from dmpc_koopman.control.units import Seconds
+from dmpc_koopman.control.conventional.schema import Baseline
 from dmpc_koopman.data.options import ReadOptions
 from dmpc_koopman.identify.knowledge import check_known
 from dmpc_koopman.identify.options import check_options
+from dmpc_koopman.problem.schedule import ever_above, schedules
+from dmpc_koopman.problem.specification import Problem
+from dmpc_koopman.problem.toml_table import File, Table, require_defined
+from dmpc_koopman.problem.unit_parsing import Translator
+from dmpc_koopman.problem.units import Seconds
 from dmpc_koopman.simulation.builtin import BUILT_IN
 from dmpc_koopman.simulation.scenario import LOGGED, PERFECT, Scenario
 from dmpc_koopman.study.live_tables import Live

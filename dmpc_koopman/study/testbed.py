@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from dmpc_koopman.control.controller import Controller
 from dmpc_koopman.control.conventional.regulator import Regulator
-from dmpc_koopman.control.conventional.tables import Baseline
+from dmpc_koopman.control.conventional.schema import Baseline
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.simulation.batch import BatchPlant

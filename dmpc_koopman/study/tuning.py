@@ -8,11 +8,11 @@ from scipy.optimize import differential_evolution
 from scipy.stats import qmc
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.control.conventional.tables import Baseline, Loop
-from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.schedule import Schedule, mapped
+from dmpc_koopman.control.conventional.schema import Baseline, Loop
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.responses import step_responses
+from dmpc_koopman.problem.schedule import Schedule, mapped
+from dmpc_koopman.problem.specification import Problem
 from dmpc_koopman.simulation.batch import BatchPlant
 from dmpc_koopman.simulation.ledger import breaches, ledger
 

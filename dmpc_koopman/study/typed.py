@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from dmpc_koopman.control.problem import unit_of
-from dmpc_koopman.control.typed import Translator, naming
-from dmpc_koopman.control.units import steps
+from dmpc_koopman.problem.specification import unit_of
+from dmpc_koopman.problem.unit_parsing import Translator, naming
+from dmpc_koopman.problem.units import steps
 
 _BY_SIGNAL = {  # with the key that each value is converted like
     "initial_outputs": "value",

@@ -11,7 +11,7 @@ import pytest
 from scipy.signal import lfilter
 
 import dmpc_koopman as dk
-from dmpc_koopman.control.conventional.tables import Baseline
+from dmpc_koopman.control.conventional.schema import Baseline
 from dmpc_koopman.models.evidence import Finding
 from dmpc_koopman.report.assumptions import assumptions
 from dmpc_koopman.report.events import close_ups

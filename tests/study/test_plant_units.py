@@ -7,7 +7,7 @@ import pytest
 import dmpc_koopman as dk
 from dmpc_koopman import _unit_names as unit_names
 from dmpc_koopman._units import differ
-from dmpc_koopman.control.units import kilowatts, level
+from dmpc_koopman.problem.units import kilowatts, level
 
 FT3, GALLON, POUND, BTU = 0.3048**3, 231 * 0.0254**3, 0.45359237, 1055.05585262
 PSI = POUND * 9.80665 / 0.0254**2 / 1e5

@@ -6,9 +6,9 @@ import numpy as np
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.controller import StepStatus
-from dmpc_koopman.control.conventional.tables import Baseline, Loop
-from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.schedule import at
+from dmpc_koopman.control.conventional.schema import Baseline, Loop
+from dmpc_koopman.problem.schedule import at
+from dmpc_koopman.problem.specification import Problem
 
 _DERIVATIVE_FILTER = 10  # the derivative time over its filter's
 

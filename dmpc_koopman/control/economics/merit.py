@@ -7,7 +7,7 @@ import numpy as np
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.economics.preview import Preview
 from dmpc_koopman.control.prediction import PredictionModel
-from dmpc_koopman.control.problem import Problem
+from dmpc_koopman.problem.specification import Problem
 
 
 class Merit(NamedTuple):

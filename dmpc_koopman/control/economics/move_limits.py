@@ -6,7 +6,7 @@ from itertools import accumulate, chain, repeat, takewhile
 import numpy as np
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.control.problem import Problem
+from dmpc_koopman.problem.specification import Problem
 
 
 def move_limits(problem: Problem, inputs: Sequence[str]) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 
 from dmpc_koopman._common import Array, suggestion
 from dmpc_koopman._dompc import do_mpc
-from dmpc_koopman.control.economics.guards import back_off_key, guarded
+from dmpc_koopman.control.economics.extrapolation import back_off_key, guarded
 from dmpc_koopman.control.economics.line_search import LineSearch
 from dmpc_koopman.control.economics.linearisation import Relinearised, linear_outputs, runs_away
 from dmpc_koopman.control.economics.merit import Judge, Merit
@@ -21,10 +21,10 @@ from dmpc_koopman.control.economics.objective import state_economics
 from dmpc_koopman.control.economics.preview import Preview
 from dmpc_koopman.control.estimation.estimator import Estimator
 from dmpc_koopman.control.prediction import PredictionModel
-from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.schedule import at
-from dmpc_koopman.control.signals import Input
 from dmpc_koopman.models.model import require_inputs
+from dmpc_koopman.problem.schedule import at
+from dmpc_koopman.problem.signals import Input
+from dmpc_koopman.problem.specification import Problem
 from dmpc_koopman.qp.adapter.model import equations
 from dmpc_koopman.qp.adapter.views import flat
 from dmpc_koopman.qp.mpc import QPMPC

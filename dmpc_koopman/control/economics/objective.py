@@ -5,8 +5,8 @@ from typing import Any
 
 import casadi as ca
 
-from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.signals import Signal
+from dmpc_koopman.problem.signals import Signal
+from dmpc_koopman.problem.specification import Problem
 
 
 def state_economics(

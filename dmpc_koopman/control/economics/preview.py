@@ -8,10 +8,10 @@ import numpy as np
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.economics.updates import Updates
-from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.schedule import Schedule, at, over_steps
-from dmpc_koopman.control.signals import Disturbance, Input
 from dmpc_koopman.control.timeline import Time
+from dmpc_koopman.problem.schedule import Schedule, at, over_steps
+from dmpc_koopman.problem.signals import Disturbance, Input
+from dmpc_koopman.problem.specification import Problem
 
 
 class Preview:

@@ -13,13 +13,14 @@ from pydantic_core import to_jsonable_python
 
 from dmpc_koopman._arrays import check_unit, name_and_unit
 from dmpc_koopman._common import first_fault, suggestion
-from dmpc_koopman.control import forecast, units
-from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.schedule import Schedule, end_of, schedules, with_schedules
-from dmpc_koopman.control.signals import SIDES, Input, Signal
+from dmpc_koopman.control import forecast
 from dmpc_koopman.control.timeline import Time, Timeline
-from dmpc_koopman.control.typed import Translator, naming
 from dmpc_koopman.data.log import later, without_fault_codes
+from dmpc_koopman.problem import units
+from dmpc_koopman.problem.schedule import Schedule, end_of, schedules, with_schedules
+from dmpc_koopman.problem.signals import SIDES, Input, Signal
+from dmpc_koopman.problem.specification import Problem
+from dmpc_koopman.problem.unit_parsing import Translator, naming
 
 _CHANGEABLE = ("price", "min", "max", "setpoint", *SIDES, "pinned", "forecast")
 

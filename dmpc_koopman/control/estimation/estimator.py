@@ -15,9 +15,9 @@ from dmpc_koopman.control.estimation.prediction_errors import PredictionErrors
 from dmpc_koopman.control.estimation.readings import Readings
 from dmpc_koopman.control.estimation.screening import Screen
 from dmpc_koopman.control.offset_free import OffsetFreeModel
-from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.signals import Output
 from dmpc_koopman.models.modes import unit_rows
+from dmpc_koopman.problem.signals import Output
+from dmpc_koopman.problem.specification import Problem
 from dmpc_koopman.qp.adapter.views import flat
 from dmpc_koopman.qp.history import History
 

@@ -8,12 +8,12 @@ import numpy as np
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.estimation.estimator import Estimator
 from dmpc_koopman.control.offset_free import OffsetFreeModel
-from dmpc_koopman.control.problem import EstimatorSettings, Problem
 from dmpc_koopman.data.log import Log
 from dmpc_koopman.data.rates import bridged, own_readings
 from dmpc_koopman.identify.preparation.dataset import as_logs, stretches
 from dmpc_koopman.identify.scoring import Score
 from dmpc_koopman.models.model import Model, require_inputs
+from dmpc_koopman.problem.specification import EstimatorSettings, Problem
 
 _MOST_SAMPLES = 20_000
 

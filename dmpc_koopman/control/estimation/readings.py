@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.control.problem import Problem
+from dmpc_koopman.problem.specification import Problem
 
 _LATE = 1.5  # intervals without a value
 _FROZEN = 2.5  # intervals with the same value

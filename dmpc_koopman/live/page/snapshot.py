@@ -8,9 +8,9 @@ import numpy as np
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.controller import Controller
-from dmpc_koopman.control.schedule import at
-from dmpc_koopman.control.signals import Signal
 from dmpc_koopman.live.cycle import Loop
+from dmpc_koopman.problem.schedule import at
+from dmpc_koopman.problem.signals import Signal
 from dmpc_koopman.qp.adapter.views import flat
 
 _MOST_POINTS = 120  # of a prediction

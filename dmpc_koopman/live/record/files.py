@@ -24,8 +24,8 @@ from pydantic_core import to_jsonable_python
 
 from dmpc_koopman._csv import csv_line, unguarded
 from dmpc_koopman.control.controller import Controller
-from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.live.signals.measurements import Sample
+from dmpc_koopman.problem.specification import Problem
 
 VERSION = 2  # version 1 had Infinity as a bare word, and names without a guard against formulas
 OUTCOMES = ("optimal", "relaxed", "unconverged", "fallback")  # the column holds their positions

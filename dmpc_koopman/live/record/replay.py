@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dmpc_koopman.control.clock import between
 from dmpc_koopman.control.controller import Controller
-from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.live.record import files
 from dmpc_koopman.models.model import load_model
+from dmpc_koopman.problem.clock import between
+from dmpc_koopman.problem.specification import Problem
 
 SAME = 1e-4  # of an input's standard deviation in training; solvers start from other guesses
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from dmpc_koopman.control.controller import Controller
-from dmpc_koopman.control.signals import Signal
 from dmpc_koopman.live.record.files import Row
+from dmpc_koopman.problem.signals import Signal
 from dmpc_koopman.simulation.ledger import step_cost
 
 

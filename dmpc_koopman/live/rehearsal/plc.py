@@ -7,10 +7,10 @@ import numpy as np
 
 from dmpc_koopman._common import Array, suggestion
 from dmpc_koopman.control.conventional.regulator import Regulator
-from dmpc_koopman.control.conventional.tables import Baseline
-from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.schedule import at
+from dmpc_koopman.control.conventional.schema import Baseline
 from dmpc_koopman.live.connections.base import Reading
+from dmpc_koopman.problem.schedule import at
+from dmpc_koopman.problem.specification import Problem
 from dmpc_koopman.simulation.plant import Simulation
 
 WATCHDOG = 4  # scans without a heartbeat, after which local control takes over

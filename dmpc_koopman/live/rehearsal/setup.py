@@ -7,7 +7,7 @@ from threading import Thread
 
 import numpy as np
 
-from dmpc_koopman.control.conventional.tables import Baseline
+from dmpc_koopman.control.conventional.schema import Baseline
 from dmpc_koopman.identify.progress import Report
 from dmpc_koopman.live.clock import Clock, ticks
 from dmpc_koopman.live.connections.link import Mode

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Mapping
 from math import inf
 
-from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.live.connections.base import Reading
 from dmpc_koopman.live.connections.link import LATE, Command, WritingLink
+from dmpc_koopman.problem.specification import Problem
 from dmpc_koopman.study.live_tables import Live
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from math import inf, isfinite, nan
 from typing import NamedTuple
 
-from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.live.connections.link import Link
+from dmpc_koopman.problem.specification import Problem
 from dmpc_koopman.study.live_tables import Live
 
 _TOLERANCE = 0.02  # of an input's range

@@ -2,9 +2,9 @@
 
 from math import isfinite
 
-from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.signals import Input
 from dmpc_koopman.live.connections.link import WRITES, Link, Mode, role
+from dmpc_koopman.problem.signals import Input
+from dmpc_koopman.problem.specification import Problem
 
 _SWITCHES = ("request", "active", "remote")
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from dmpc_koopman.control.controller import Controller
-from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.schedule import every_value, mapped
-from dmpc_koopman.control.signals import SIDES, Disturbance, Input, Signal
-from dmpc_koopman.control.typed import Translator
 from dmpc_koopman.live.connections.base import Reading
+from dmpc_koopman.problem.schedule import every_value, mapped
+from dmpc_koopman.problem.signals import SIDES, Disturbance, Input, Signal
+from dmpc_koopman.problem.specification import Problem
+from dmpc_koopman.problem.unit_parsing import Translator
 from dmpc_koopman.study.live_tables import ENTRIES, Live
 
 Changes = dict[str, Any]  # the keywords of ``Controller.update``

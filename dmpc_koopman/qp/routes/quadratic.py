@@ -9,9 +9,9 @@ from dmpc_koopman.qp.forms.layout import Layout
 from dmpc_koopman.qp.forms.parametric import QP, ParametricQP, is_convex
 from dmpc_koopman.qp.forms.scaling import Scaling, cost_unit, scaling
 from dmpc_koopman.qp.routes.choice import is_too_large_for_dense
-from dmpc_koopman.qp.routes.fading import Fading
 from dmpc_koopman.qp.routes.prepared import PreparedQP
 from dmpc_koopman.qp.routes.relaxation import COST_IGNORED
+from dmpc_koopman.qp.routes.stale_scaling import Fading
 from dmpc_koopman.qp.settings import QPSettings
 from dmpc_koopman.qp.solution import Attempt
 from dmpc_koopman.qp.solvers.base import Bounds, SolverUnavailable

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from dmpc_koopman.control import units
-from dmpc_koopman.control.schedule_table import from_table
+from dmpc_koopman.problem import units
+from dmpc_koopman.problem.schedule_table import from_table
 
 _LEVELS = ("min", "max", "setpoint", "pinned", "forecast", "limit", "value", "bias", "stuck_at")
 _COSTS = {"price": 1, "cost": 1, "tracking_cost": 2, "move_cost": 2}  # powers of the signal's unit

@@ -11,9 +11,9 @@ import numpy as np
 from pydantic import model_validator
 
 from dmpc_koopman.control.prediction import PredictionModel
-from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.schedule import Schedule, at, every_value, mapped
-from dmpc_koopman.control.signals import Hinge, Input, Output, Signal
+from dmpc_koopman.problem.schedule import Schedule, at, every_value, mapped
+from dmpc_koopman.problem.signals import Hinge, Input, Output, Signal
+from dmpc_koopman.problem.specification import Problem
 
 _MARGIN, _NEAR = 0.05, 0.01  # of the logged range: added to each side, and counted as its end
 # The prices for passing a guard by a signal's whole range, in all that a step can otherwise cost.

@@ -18,10 +18,10 @@ from pydantic import (
 )
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.control.clock import DAY, clock_lead, in_zone
-from dmpc_koopman.control.schedule_table import from_table, restarted
-from dmpc_koopman.control.toml_table import Table, Zone
-from dmpc_koopman.control.units import Seconds
+from dmpc_koopman.problem.clock import DAY, clock_lead, in_zone
+from dmpc_koopman.problem.schedule_table import from_table, restarted
+from dmpc_koopman.problem.toml_table import Table, Zone
+from dmpc_koopman.problem.units import Seconds
 
 _SLACK = 1e-6  # seconds, by which a sum of steps may fall short
 

@@ -9,12 +9,12 @@ from typing import Any, Literal, Self
 from pydantic import Field, PositiveInt, ValidationInfo, field_validator, model_validator
 
 from dmpc_koopman._units import differ, same
-from dmpc_koopman.control.clock import between
-from dmpc_koopman.control.schedule import schedules
-from dmpc_koopman.control.signals import Disturbance, Input, Named, Output, Signal
-from dmpc_koopman.control.toml_table import Table
-from dmpc_koopman.control.typed import Translator, naming
-from dmpc_koopman.control.units import Seconds, seconds, steps
+from dmpc_koopman.problem.clock import between
+from dmpc_koopman.problem.schedule import schedules
+from dmpc_koopman.problem.signals import Disturbance, Input, Named, Output, Signal
+from dmpc_koopman.problem.toml_table import Table
+from dmpc_koopman.problem.unit_parsing import Translator, naming
+from dmpc_koopman.problem.units import Seconds, seconds, steps
 from dmpc_koopman.qp.solvers import check_solver
 
 MAX_HORIZON = 2000

@@ -9,10 +9,10 @@ import casadi as ca
 import numpy as np
 
 from dmpc_koopman._common import Array
-from dmpc_koopman.control.economics.guards import Guarded
+from dmpc_koopman.control.economics.extrapolation import Guarded
 from dmpc_koopman.control.economics.objective import state_economics
-from dmpc_koopman.control.problem import Problem
-from dmpc_koopman.control.schedule import at
+from dmpc_koopman.problem.schedule import at
+from dmpc_koopman.problem.specification import Problem
 
 
 class Limit(NamedTuple):

@@ -11,9 +11,9 @@ from dmpc_koopman.control.controller import Controller, input_screen
 from dmpc_koopman.control.economics import line_search, mpc
 from dmpc_koopman.control.economics.move_limits import move_limits
 from dmpc_koopman.control.estimation import screening
-from dmpc_koopman.control.problem import Problem
 from dmpc_koopman.embedded.quantities import quantities
-from dmpc_koopman.embedded.statement import Statement
+from dmpc_koopman.embedded.stage import Statement
+from dmpc_koopman.problem.specification import Problem
 
 # The tuning that the C code takes from the Python controller.
 _SHARED = {

@@ -12,10 +12,10 @@ import numpy as np
 
 from dmpc_koopman._arrays import is_date
 from dmpc_koopman._common import Array
-from dmpc_koopman.control.clock import DAY, as_date, between, in_zone, zone_name
-from dmpc_koopman.control.toml_table import in_folder
-from dmpc_koopman.control.units import is_price, is_time_of_day, seconds
 from dmpc_koopman.data.time.zones import named_zone
+from dmpc_koopman.problem.clock import DAY, as_date, between, in_zone, zone_name
+from dmpc_koopman.problem.toml_table import in_folder
+from dmpc_koopman.problem.units import is_price, is_time_of_day, seconds
 
 _HOLE = 1.5  # times the intervals to both sides
 

@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from dmpc_koopman.control.schedule import Varying
-from dmpc_koopman.control.toml_table import Table
-from dmpc_koopman.control.units import Seconds, seconds
+from dmpc_koopman.problem.schedule import Varying
+from dmpc_koopman.problem.toml_table import Table
+from dmpc_koopman.problem.units import Seconds, seconds
 
 _Endless = Annotated[float, Field(gt=0, allow_inf_nan=True), BeforeValidator(seconds)]
 _KEYS = {

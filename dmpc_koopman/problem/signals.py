@@ -11,9 +11,9 @@ from typing import NamedTuple, Self
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from dmpc_koopman.control.schedule import Schedule, Varying, at, ever_above, every_value
-from dmpc_koopman.control.toml_table import Range, Table
-from dmpc_koopman.control.units import Seconds, Share
+from dmpc_koopman.problem.schedule import Schedule, Varying, at, ever_above, every_value
+from dmpc_koopman.problem.toml_table import Range, Table
+from dmpc_koopman.problem.units import Seconds, Share
 
 SIDES = {"soft_min": -1, "soft_max": 1}
 
