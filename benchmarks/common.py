@@ -11,8 +11,8 @@ from dmpc_koopman.live.clock import Clock
 from dmpc_koopman.simulation.ledger import ledger, steady_inputs
 from dmpc_koopman.simulation.loop import closed_loop
 from dmpc_koopman.simulation.plant import Plant
-from dmpc_koopman.study.results import Run
-from dmpc_koopman.study.sources import study_logs
+from dmpc_koopman.study.run.results import Run
+from dmpc_koopman.study.run.sources import study_logs
 
 SEEDS = (0, 1, 2)
 ROOT = Path(__file__).parents[1]

@@ -15,7 +15,7 @@ from benchmarks.common import SEEDS, STUDIES, changed, loop, table, verdict
 from dmpc_koopman._parallel import run_all
 from dmpc_koopman.simulation.builtin import BUILT_IN
 from dmpc_koopman.simulation.perfect import PerfectController
-from dmpc_koopman.study.sources import study_logs
+from dmpc_koopman.study.run.sources import study_logs
 
 COLD_START = 60  # steps; IPOPT is too slow for more
 

@@ -28,7 +28,7 @@ from dmpc_koopman.simulation.builtin import built_in
 from dmpc_koopman.simulation.pasteuriser import CALIBRATED, pasteuriser
 from dmpc_koopman.simulation.perfect import PerfectController
 from dmpc_koopman.simulation.plant import Plant, Simulation
-from dmpc_koopman.study.live_tables import Live
+from dmpc_koopman.study.file.live_schema import Live
 
 STEP, HOUR, HOURS, LOSS = 30, 120, 168, 0.3
 FEED, PUMP = (5.8, 7.4), (4, 11.5)

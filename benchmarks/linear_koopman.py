@@ -16,7 +16,7 @@ from benchmarks.accuracy import cases
 from benchmarks.common import STUDIES, table, verdict
 from dmpc_koopman._parallel import run_all
 from dmpc_koopman.simulation.builtin import BUILT_IN
-from dmpc_koopman.study.sources import study_logs
+from dmpc_koopman.study.run.sources import study_logs
 
 SEEDS = range(5)
 MOST_BEHIND = 3  # per cent

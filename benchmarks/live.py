@@ -25,7 +25,7 @@ from dmpc_koopman.live.rehearsal.plc import live_table
 from dmpc_koopman.live.rehearsal.server import PREFIX, PlcServer
 from dmpc_koopman.live.rehearsal.setup import plc_of
 from dmpc_koopman.live.service import running, study_now
-from dmpc_koopman.study.live_tables import Live
+from dmpc_koopman.study.file.live_schema import Live
 
 BLOCKS, CYCLES, MEGABYTES = 10, 10_000, 10
 INPUT = "inputs.u{} = {{ min = -2, max = 2, price = 0.1, move_cost = 0.1 }}"

@@ -13,9 +13,9 @@ import dmpc_koopman as dk
 from benchmarks.common import SEEDS, laboratory_study, loop, table, verdict
 from dmpc_koopman._parallel import run_all
 from dmpc_koopman.simulation.plant import Plant
-from dmpc_koopman.study.results import Run
-from dmpc_koopman.study.schema import ModelSpec
-from dmpc_koopman.study.sources import study_logs, study_model
+from dmpc_koopman.study.file.schema import ModelSpec
+from dmpc_koopman.study.run.results import Run
+from dmpc_koopman.study.run.sources import study_logs, study_model
 
 MAE_TARGETS = {"n4sid": 3.2, "koopman": 2.5, "nonlinear": 1.7, "auto": 1.55}
 SAVING_TARGETS = {"koopman": 0, "nonlinear": 20}

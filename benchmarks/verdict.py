@@ -29,9 +29,9 @@ from dmpc_koopman.models.network import NetworkBuilder
 from dmpc_koopman.simulation.ledger import ledger
 from dmpc_koopman.simulation.loop import closed_loop
 from dmpc_koopman.simulation.plant import Plant
-from dmpc_koopman.study.pipeline import evaluate
-from dmpc_koopman.study.results import Results
-from dmpc_koopman.study.verdict import verdict as judged
+from dmpc_koopman.study.run.pipeline import evaluate
+from dmpc_koopman.study.run.results import Results
+from dmpc_koopman.study.verdict.decision import verdict as judged
 
 SEEDS, STEP, STEPS, DAY, REALISATIONS = range(24), 1800, 144, 48, 3
 LOGS = ("good", "short", "noisy", "feedback", "narrow", "good", "idle test", "collinear")

@@ -35,8 +35,8 @@ if TYPE_CHECKING:
     from dmpc_koopman.problem.schedule import Schedule as Schedule
     from dmpc_koopman.qp.mpc import QPMPC as QPMPC
     from dmpc_koopman.runner import run_study as run_study
-    from dmpc_koopman.study.file import Study as Study
-    from dmpc_koopman.study.file import load_study as load_study
+    from dmpc_koopman.study.file.loading import Study as Study
+    from dmpc_koopman.study.file.loading import load_study as load_study
 
 __version__ = "0.3.0"
 
@@ -51,14 +51,14 @@ _HOMES = {
     "OffsetFreeModel": "control.offset_free",
     "QPMPC": "qp.mpc",
     "Schedule": "problem.schedule",
-    "Study": "study.file",
+    "Study": "study.file.loading",
     "analyse": "models.analysis",
     "build_model": "export.importing",
     "export_controller": "embedded.export",
     "export_model": "export.files",
     "from_system": "export.importing",
     "load_model": "models.model",
-    "load_study": "study.file",
+    "load_study": "study.file.loading",
     "read_log": "data.read",
     "run_study": "runner",
     "score": "identify.scoring",

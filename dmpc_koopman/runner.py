@@ -13,12 +13,12 @@ from dmpc_koopman._common import PathLike, plain, replacing
 from dmpc_koopman._parallel import Workers
 from dmpc_koopman.identify.progress import Report, reporting
 from dmpc_koopman.models.evidence import ModelWarning
-from dmpc_koopman.report.answer import answer
 from dmpc_koopman.report.page import write_report
-from dmpc_koopman.study.file import Study
-from dmpc_koopman.study.pipeline import evaluate
-from dmpc_koopman.study.results import summary, write_models_and_runs
-from dmpc_koopman.study.verdict import verdict
+from dmpc_koopman.report.text.answer import answer
+from dmpc_koopman.study.file.loading import Study
+from dmpc_koopman.study.run.pipeline import evaluate
+from dmpc_koopman.study.run.results import summary, write_models_and_runs
+from dmpc_koopman.study.verdict.decision import verdict
 
 
 def run_study(

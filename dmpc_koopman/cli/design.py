@@ -12,8 +12,8 @@ from dmpc_koopman._csv import write_csv
 from dmpc_koopman.cli import shared
 
 if TYPE_CHECKING:
-    from dmpc_koopman.study.effects import Effects
-    from dmpc_koopman.study.further_test import FurtherTest
+    from dmpc_koopman.study.experiments.further_test import FurtherTest
+    from dmpc_koopman.study.verdict.effects import Effects
 
 _USUAL_DURATION = 3600
 
@@ -42,7 +42,7 @@ def design(
     json: shared.Json = False,
 ) -> None:
     """Plan a step test within a study's input and rate limits, with one row a control step."""
-    from dmpc_koopman.study.plan import step_plan
+    from dmpc_koopman.study.experiments.step_tests import step_plan
 
     shared.refuse_to_overwrite(out, [study, model] if model else [study])
     loaded = dk.load_study(study)
@@ -70,9 +70,9 @@ def _for_weak_pairs(
     study: Any, model: Any, duration: float | None, hold: float | None, seed: int
 ) -> tuple[Array, dict[str, Any], list[str]]:
     """The plan, what ``--json`` says of it, and the lines to print."""
-    from dmpc_koopman.report.instructions import instructions, prediction_rows
-    from dmpc_koopman.study.effects import Effects
-    from dmpc_koopman.study.further_test import further_test
+    from dmpc_koopman.report.text.instructions import instructions, prediction_rows
+    from dmpc_koopman.study.experiments.further_test import further_test
+    from dmpc_koopman.study.verdict.effects import Effects
 
     effects = Effects.of(model)
     test = further_test(study, effects, duration, hold, seed)

@@ -80,7 +80,7 @@ def rehearse(
     """Run the controller against a simulated PLC on 127.0.0.1, and type faults into it."""
     from dmpc_koopman.identify.progress import reporting
     from dmpc_koopman.live.rehearsal.setup import Rehearsal
-    from dmpc_koopman.study.findings import without_model_warnings
+    from dmpc_koopman.study.verdict.findings import without_model_warnings
 
     path = study or Path(dk.__file__).parent / "studies" / "pasteuriser.toml"
     with without_model_warnings(), reporting(True, piped=True) as report:

@@ -24,7 +24,7 @@ def inspect(
 ) -> None:
     """Show a log's columns, units, step and gaps, plot it, and say if it can train a model."""
     from dmpc_koopman.data.inspection import inspect_log
-    from dmpc_koopman.report.log_figure import save_log_figure
+    from dmpc_koopman.report.figures.log import save_log_figure
 
     with shared.reading():
         found = inspect_log(

@@ -64,9 +64,9 @@ def identify(
     Leave out --inputs for a system that has none.
     """
     from dmpc_koopman.identify.evidence.cautions import cautions
-    from dmpc_koopman.report.response_figure import check_picture_format, save_response_figures
-    from dmpc_koopman.study.effects import Effects
-    from dmpc_koopman.study.findings import without_model_warnings
+    from dmpc_koopman.report.figures.responses import check_picture_format, save_response_figures
+    from dmpc_koopman.study.verdict.effects import Effects
+    from dmpc_koopman.study.verdict.findings import without_model_warnings
 
     shared.refuse_to_overwrite(out, logs)
     driving = [*shared.names(inputs), *shared.names(disturbances)]
@@ -107,7 +107,7 @@ def identify(
 
 def _facts(model: Any, effects: Any, train: list[Any]) -> dict[str, Any]:
     """``effects`` is None for a model without inputs."""
-    from dmpc_koopman.study.accuracy import free_score
+    from dmpc_koopman.study.verdict.accuracy import free_score
 
     analysis, ahead = dk.analyse(model), None
     findings = effects.usual.findings if effects else ()
@@ -129,8 +129,8 @@ def _facts(model: Any, effects: Any, train: list[Any]) -> dict[str, Any]:
 
 
 def _describe(model: Any, effects: Any, train: list[Any]) -> None:
-    from dmpc_koopman.report.response_table import pair_notes, pair_rows
-    from dmpc_koopman.study.accuracy import free_score
+    from dmpc_koopman.report.tables.responses import pair_notes, pair_rows
+    from dmpc_koopman.study.verdict.accuracy import free_score
 
     analysis = dk.analyse(model)
     facts = {name: getattr(analysis, name) for name in ("stable", "controllable", "observable")}
@@ -169,7 +169,7 @@ def _main_modes(analysis: Any) -> str:
 
 
 def _ahead(model: Any, logs: list[Any]) -> tuple[int, Any]:
-    from dmpc_koopman.study.accuracy import fair_horizon, score_ahead
+    from dmpc_koopman.study.verdict.accuracy import fair_horizon, score_ahead
 
     steps = fair_horizon(model, _HORIZON)
     return score_ahead(dk.score_horizon(model, logs, steps), steps)
@@ -185,7 +185,7 @@ def score(
     json: shared.Json = False,
 ) -> None:
     """Judge a model on logs: running freely, and ahead of a Kalman filter."""
-    from dmpc_koopman.study.accuracy import free_score
+    from dmpc_koopman.study.verdict.accuracy import free_score
 
     loaded = dk.load_model(model)
     with shared.reading():

@@ -28,7 +28,7 @@ def run(
     Models whose data and settings have not changed are reused.
     """
     from dmpc_koopman.identify.progress import reporting
-    from dmpc_koopman.study.findings import without_model_warnings
+    from dmpc_koopman.study.verdict.findings import without_model_warnings
 
     loaded = _with_choices(dk.load_study(study), solver, estimator)
     out = out or Path("results", study.stem)
@@ -73,7 +73,7 @@ def new(
     read: shared.Read = None,
 ) -> None:
     """Start a project: a commented study file and the do-mpc templates, ready to run."""
-    from dmpc_koopman.study.scaffold import draft_study, write_project
+    from dmpc_koopman.study.file.scaffold import draft_study, write_project
 
     if not source and any([test, inputs, outputs, disturbances, read]):
         raise ValueError("these options describe a log; name it with --from")

@@ -18,7 +18,7 @@ from dmpc_koopman.live.page.snapshot import snapshot
 from dmpc_koopman.live.signals.suitability import misfit
 from dmpc_koopman.live.study import LiveStudy
 from dmpc_koopman.models.model import load_model
-from dmpc_koopman.study.live_tables import Live
+from dmpc_koopman.study.file.live_schema import Live
 
 
 def study_now(path: Path, clock: Clock | None = None, live: Live | None = None) -> LiveStudy:

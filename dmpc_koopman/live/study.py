@@ -12,8 +12,8 @@ from dmpc_koopman.live.extras import needing
 from dmpc_koopman.live.watched_files import WatchedFiles
 from dmpc_koopman.problem.clock import DAY, between
 from dmpc_koopman.problem.schedule import Schedule, end_of, schedules, with_schedules
-from dmpc_koopman.study.file import Study, parsed
-from dmpc_koopman.study.live_tables import Live
+from dmpc_koopman.study.file.live_schema import Live
+from dmpc_koopman.study.file.loading import Study, parsed
 
 _A_MONDAY = datetime(2024, 1, 1)  # from which periods count, so that a restart keeps their phase
 

@@ -9,19 +9,19 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from dmpc_koopman import __version__
-from dmpc_koopman.report import loop_tables, model_tables
-from dmpc_koopman.report.answer import answer
-from dmpc_koopman.report.assumptions import assumptions
-from dmpc_koopman.report.events import close_ups
-from dmpc_koopman.report.loop_figures import inputs_figure, outputs_figure
-from dmpc_koopman.report.model_figures import fit_figure, horizon_figure, log_figures
-from dmpc_koopman.report.names import distinct_labels, model_label, plant_label
-from dmpc_koopman.report.response_figure import response_figures
-from dmpc_koopman.report.response_table import listed, pair_notes
-from dmpc_koopman.report.saving import saving_caption, saving_figure, saving_tables
-from dmpc_koopman.report.style import styled
-from dmpc_koopman.study.results import Results
-from dmpc_koopman.study.verdict import Verdict
+from dmpc_koopman.report.figures.closed_loops import inputs_figure, outputs_figure
+from dmpc_koopman.report.figures.models import fit_figure, horizon_figure, log_figures
+from dmpc_koopman.report.figures.responses import response_figures
+from dmpc_koopman.report.figures.saving import saving_caption, saving_figure, saving_tables
+from dmpc_koopman.report.figures.style import styled
+from dmpc_koopman.report.tables import closed_loops, models
+from dmpc_koopman.report.tables.responses import listed, pair_notes
+from dmpc_koopman.report.text.answer import answer
+from dmpc_koopman.report.text.assumptions import assumptions
+from dmpc_koopman.report.text.events import close_ups
+from dmpc_koopman.report.text.names import distinct_labels, model_label, plant_label
+from dmpc_koopman.study.run.results import Results
+from dmpc_koopman.study.verdict.decision import Verdict
 
 _MOST_LOGS = 4  # that are drawn, of those for training and of those for testing
 
@@ -102,10 +102,10 @@ def _plant(results: Results, plant: str, gallery: _Gallery) -> Section:
         "learned": plant in results.models,
         "views": views,
         "tables": [
-            loop_tables.cost_table(results, plant),
-            loop_tables.operation_table(results, plant),
+            closed_loops.cost_table(results, plant),
+            closed_loops.operation_table(results, plant),
         ],
-        "details": loop_tables.detail_tables(results, plant),
+        "details": closed_loops.detail_tables(results, plant),
     }
 
 
@@ -133,8 +133,8 @@ def _models(results: Results, gallery: _Gallery) -> Section:
     caption = "Prediction error ahead of the Kalman filter."
     return {
         "images": [*images, gallery.add(horizon_figure(results), "horizon", caption)],
-        "tables": [*model_tables.ahead_tables(results), model_tables.accuracy_table(results)],
-        "details": [model_tables.fit_table(results), model_tables.structure_table(results)],
+        "tables": [*models.ahead_tables(results), models.accuracy_table(results)],
+        "details": [models.fit_table(results), models.structure_table(results)],
         "selections": {
             model_label(results, name): m.model.info["selection"]
             for name, m in results.models.items()
@@ -154,7 +154,7 @@ def _responses(results: Results, name: str, title: str, gallery: _Gallery) -> Se
     return {
         "title": title,
         "images": images,
-        "table": model_tables.pair_table(effects),
+        "table": models.pair_table(effects),
         "notes": list(pair_notes(effects)),
     }
 

@@ -12,9 +12,9 @@ from support import random_model, scaler
 import dmpc_koopman as dk
 from dmpc_koopman.cli.known import known_tables
 from dmpc_koopman.models.network import Network
-from dmpc_koopman.report.response_figure import response_figures
-from dmpc_koopman.report.response_table import pair_notes, pair_rows
-from dmpc_koopman.study.effects import Effects
+from dmpc_koopman.report.figures.responses import response_figures
+from dmpc_koopman.report.tables.responses import pair_notes, pair_rows
+from dmpc_koopman.study.verdict.effects import Effects
 
 pytestmark = pytest.mark.filterwarnings("error::dmpc_koopman.ModelWarning")
 

@@ -17,7 +17,7 @@ from dmpc_koopman.live.check import check
 from dmpc_koopman.live.connections.modbus import Modbus, Place, _blocks
 from dmpc_koopman.live.service import study_now
 from dmpc_koopman.models.scaler import Scaler
-from dmpc_koopman.study.live_tables import Live
+from dmpc_koopman.study.file.live_schema import Live
 
 # name: first register, format, scale. The floats have their low word first.
 MAP = {

@@ -6,10 +6,10 @@ from datetime import datetime
 import numpy as np
 import pytest
 
-from dmpc_koopman.report.curves import Pen, draw
-from dmpc_koopman.report.panels import Panels
-from dmpc_koopman.report.style import styled
-from dmpc_koopman.report.tables import Table
+from dmpc_koopman.report.figures.curves import Pen, draw
+from dmpc_koopman.report.figures.panels import Panels
+from dmpc_koopman.report.figures.style import styled
+from dmpc_koopman.report.tables.table import Table
 
 
 def drawn(*curves, label="Curve"):

@@ -13,15 +13,15 @@ from scipy.signal import lfilter
 import dmpc_koopman as dk
 from dmpc_koopman.control.conventional.schema import Baseline
 from dmpc_koopman.models.evidence import Finding
-from dmpc_koopman.report.assumptions import assumptions
-from dmpc_koopman.report.events import close_ups
-from dmpc_koopman.report.loop_figures import inputs_figure, outputs_figure
-from dmpc_koopman.report.model_figures import fit_figure, horizon_figure
+from dmpc_koopman.report.figures.closed_loops import inputs_figure, outputs_figure
+from dmpc_koopman.report.figures.models import fit_figure, horizon_figure
+from dmpc_koopman.report.figures.style import styled
 from dmpc_koopman.report.page import write_report
-from dmpc_koopman.report.style import styled
+from dmpc_koopman.report.text.assumptions import assumptions
+from dmpc_koopman.report.text.events import close_ups
 from dmpc_koopman.simulation.scenario import Dropout, Fault, Upset
-from dmpc_koopman.study.pipeline import evaluate
-from dmpc_koopman.study.verdict import verdict
+from dmpc_koopman.study.run.pipeline import evaluate
+from dmpc_koopman.study.verdict.decision import verdict
 
 STUDY = """
 data = { train = ["log.csv"], holdout = 0.2 }

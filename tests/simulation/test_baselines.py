@@ -13,7 +13,7 @@ from dmpc_koopman.simulation.conditions import Conditions
 from dmpc_koopman.simulation.ledger import ledger
 from dmpc_koopman.simulation.loop import closed_loop
 from dmpc_koopman.simulation.plant import Plant
-from dmpc_koopman.study.tuning import tuned
+from dmpc_koopman.study.run.tuning import tuned
 
 A, B = np.array([[0.7, 0], [0.05, 0.95]]), np.array([[0.3], [0]])
 

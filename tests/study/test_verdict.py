@@ -10,9 +10,9 @@ from scipy.signal import lfilter
 
 import dmpc_koopman as dk
 from dmpc_koopman.simulation.ledger import ledger
-from dmpc_koopman.study import testbed
-from dmpc_koopman.study.plausible import disturbed
-from dmpc_koopman.study.replay import placed
+from dmpc_koopman.study.run import closed_loops
+from dmpc_koopman.study.run.plausible import disturbed
+from dmpc_koopman.study.run.replay import placed
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmpc_koopman.ModelWarning")
 HOURS = np.arange(480)
@@ -141,7 +141,7 @@ def test_nothing_is_recommended_when_the_ranking_flips(tmp_path, monkeypatch):
         model = models["linear"]
         return {str(k): replace(model, B=model.B * [k, 1]) for k in (1, 0.9, 9)}
 
-    monkeypatch.setattr(testbed, "plausible_models", one_far_stronger)
+    monkeypatch.setattr(closed_loops, "plausible_models", one_far_stronger)
     results, _ = run(tmp_path)
     assert results["verdict"]["recommended"] is None
     assert "The ranking flips: it loses on 1 of the 3 models" in results["answer"][1]

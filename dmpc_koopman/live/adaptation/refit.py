@@ -18,7 +18,7 @@ from dmpc_koopman.live.record import files
 from dmpc_koopman.live.study import LiveStudy
 from dmpc_koopman.models.evidence import WEAK
 from dmpc_koopman.models.model import Model
-from dmpc_koopman.study.findings import without_model_warnings
+from dmpc_koopman.study.verdict.findings import without_model_warnings
 
 _HELD_OUT = 0.25
 _FEWEST, _MOST = 200, 8000  # samples; the most apply unless a period is given

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from dmpc_koopman.live.connections.base import Connection
 from dmpc_koopman.live.extras import needing
-from dmpc_koopman.study.live_tables import Live
-from dmpc_koopman.study.user_code import called
+from dmpc_koopman.study.file.live_schema import Live
+from dmpc_koopman.study.file.user_code import called
 
 
 def connection(live: Live, home: Path) -> Connection:

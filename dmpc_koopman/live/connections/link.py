@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from dmpc_koopman.live.connections.base import Connection, Reading
-from dmpc_koopman.study.live_tables import Live, is_written
+from dmpc_koopman.study.file.live_schema import Live, is_written
 
 Mode = Literal["shadow", "advise", "control"]
 WRITES: dict[Mode, tuple[str, ...]] = {

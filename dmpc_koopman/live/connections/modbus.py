@@ -16,7 +16,7 @@ from pymodbus.constants import ExcCodes
 from pymodbus.exceptions import ModbusException
 
 from dmpc_koopman.live.connections.base import Reading, unusable
-from dmpc_koopman.study.live_tables import Live
+from dmpc_koopman.study.file.live_schema import Live
 
 _TYPES = "int16|uint16|int32|uint32|float32|float64"
 _TAG = re.compile(

@@ -17,7 +17,7 @@ from dmpc_koopman.live.connections.base import Reading, unusable
 from dmpc_koopman.live.connections.opcua_history import TOO_LARGE, RawHistory, stamp
 from dmpc_koopman.live.connections.opcua_namespaces import Namespaces
 from dmpc_koopman.live.connections.opcua_security import remedy, secure
-from dmpc_koopman.study.live_tables import Live
+from dmpc_koopman.study.file.live_schema import Live
 
 T = TypeVar("T")
 

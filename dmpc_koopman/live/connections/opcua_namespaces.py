@@ -15,7 +15,7 @@ from asyncua import ua
 from pydantic import TypeAdapter
 
 from dmpc_koopman._common import replacing
-from dmpc_koopman.study.live_tables import Live
+from dmpc_koopman.study.file.live_schema import Live
 
 
 class Namespaces:

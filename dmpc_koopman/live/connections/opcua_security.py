@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from dmpc_koopman._common import replacing
-from dmpc_koopman.study.live_tables import Live
+from dmpc_koopman.study.file.live_schema import Live
 
 PASSWORD = "DMPC_KOOPMAN_PASSWORD"
 

@@ -20,11 +20,11 @@ from dmpc_koopman.simulation.conditions import Conditions
 from dmpc_koopman.simulation.perfect import has_exact_model
 from dmpc_koopman.simulation.plant import Plant, Simulation
 from dmpc_koopman.simulation.scenario import Scenario
-from dmpc_koopman.study.cache import cache_path, cached
-from dmpc_koopman.study.file import Study, load_study
-from dmpc_koopman.study.live_tables import Live
-from dmpc_koopman.study.sources import study_logs, study_model
-from dmpc_koopman.study.tuning import tuned
+from dmpc_koopman.study.file.live_schema import Live
+from dmpc_koopman.study.file.loading import Study, load_study
+from dmpc_koopman.study.run.cache import cache_path, cached
+from dmpc_koopman.study.run.sources import study_logs, study_model
+from dmpc_koopman.study.run.tuning import tuned
 
 _TUNING_STEPS = 200
 _START = 10.0  # seconds that a controller may need before its first cycle

@@ -6,7 +6,7 @@ from math import inf
 from dmpc_koopman.live.connections.base import Reading
 from dmpc_koopman.live.connections.link import LATE, Command, WritingLink
 from dmpc_koopman.problem.specification import Problem
-from dmpc_koopman.study.live_tables import Live
+from dmpc_koopman.study.file.live_schema import Live
 
 
 class Actuation:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from dmpc_koopman.live.connections.link import Link
 from dmpc_koopman.problem.specification import Problem
-from dmpc_koopman.study.live_tables import Live
+from dmpc_koopman.study.file.live_schema import Live
 
 _TOLERANCE = 0.02  # of an input's range
 _PATIENCE = 3  # cycles in a row, after which a verdict changes

@@ -13,7 +13,7 @@ from dmpc_koopman.live.signals.sensors import Effects, Sensor
 from dmpc_koopman.problem.signals import Input, Named, Output
 from dmpc_koopman.problem.specification import Problem
 from dmpc_koopman.qp.adapter.views import flat
-from dmpc_koopman.study.live_tables import Live
+from dmpc_koopman.study.file.live_schema import Live
 
 _FAR = 10  # logged ranges
 

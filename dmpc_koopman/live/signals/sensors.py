@@ -7,7 +7,7 @@ import numpy as np
 from dmpc_koopman._common import Array, Mask
 from dmpc_koopman.control.offset_free import OffsetFreeModel
 from dmpc_koopman.live.connections.base import Reading
-from dmpc_koopman.study.live_tables import SignalTags
+from dmpc_koopman.study.file.live_schema import SignalTags
 
 _LIVELY, _SILENT = 20, 10  # cycles in a row: with a change, and then without one
 _NOISE = 1e-4  # of an output's standard deviation; a signal that settles ends in smaller changes

@@ -13,7 +13,7 @@ from dmpc_koopman.problem.schedule import every_value, mapped
 from dmpc_koopman.problem.signals import SIDES, Disturbance, Input, Signal
 from dmpc_koopman.problem.specification import Problem
 from dmpc_koopman.problem.unit_parsing import Translator
-from dmpc_koopman.study.live_tables import ENTRIES, Live
+from dmpc_koopman.study.file.live_schema import ENTRIES, Live
 
 Changes = dict[str, Any]  # the keywords of ``Controller.update``
 

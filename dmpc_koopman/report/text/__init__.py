@@ -1,0 +1,1 @@
+"""The report's sentences, and its names for things."""

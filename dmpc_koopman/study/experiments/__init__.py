@@ -1,0 +1,1 @@
+"""Planning tests on the plant."""

@@ -1,0 +1,1 @@
+"""Running a study: its models, baselines and closed loops."""

@@ -1,0 +1,1 @@
+"""Judging the results: what the models support, and whether to act."""
