@@ -64,6 +64,12 @@ class Stack:
         self._shape = size // width, self._slots.max(initial=0) + 1, width
         self._places = np.ravel_multi_index((steps, self._slots[rows], states), self._shape)
 
+    @staticmethod
+    def fits(block: Block, width: int) -> bool:
+        """Whether no row spans several steps."""
+        pairs = np.unique(np.column_stack([block.rows, block.columns // width]), axis=0)
+        return len(pairs) == len(np.unique(block.rows))
+
     def __call__(self, matrix: csc_array) -> Array:
         stack = np.zeros(self._shape)
         stack.ravel()[self._places] = matrix.data[self._entries]

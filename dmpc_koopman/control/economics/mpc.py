@@ -26,6 +26,7 @@ from dmpc_koopman.problem.schedule import at
 from dmpc_koopman.problem.signals import Input
 from dmpc_koopman.problem.specification import Problem
 from dmpc_koopman.qp.adapter.model import equations
+from dmpc_koopman.qp.adapter.mpc import Further
 from dmpc_koopman.qp.adapter.views import flat
 from dmpc_koopman.qp.mpc import QPMPC
 from dmpc_koopman.qp.routes.policy import solve_safely
@@ -179,8 +180,8 @@ class EconomicMPC(QPMPC):
         now, prices = self._now - self.settings.t_step, {}
         times = now + self.settings.t_step * np.arange(len(self.plan))
         for name, key in self.preview.columns:
-            if f"{name} {key}" in rows:
-                prices[name, key] = float(rows[f"{name} {key}"].mean())
+            if f"{name} {key}" in self._nl_cons.keys():  # noqa: SIM118
+                prices[name, key] = float(rows[self._rows_of(f"{name} {key}")].mean())
         for name, planned, values in zip(
             self._predictor.inputs, self.plan.T, bounds.T, strict=True
         ):
@@ -194,8 +195,9 @@ class EconomicMPC(QPMPC):
     def units(self) -> tuple[Array, dict[str, float]]:
         """The units in which the QP is solved: of each input, and of each limit by its name."""
         assert isinstance(self._route, QPRoute)
-        inputs, rows = self._by_name(self._route.scaling.units)
-        return inputs[0] * self._input_scale[0], {name: float(r.max()) for name, r in rows.items()}
+        variables, rows = np.split(self._route.scaling.units, [self.n_opt_x])
+        limits = {name: float(rows[self._rows_of(name)].max()) for name in self._nl_cons.keys()[1:]}
+        return variables[self._layout.plan[0]] * self._input_scale[0], limits
 
     def _stage_model(self, model: PredictionModel) -> tuple[Any, Any]:
         """The model that do-mpc gets, and the next outputs in its terms."""
@@ -238,14 +240,14 @@ class EconomicMPC(QPMPC):
             self._set_input_limits()
             self._follow_bounds()
 
-    def _further_constraints(self) -> tuple[Any, Array, Array] | None:
+    def _further(self, shared: Any) -> list[Further]:
         """The moves after the first, where they are limited."""
         limited = np.isfinite(self._moves[1:])
         if not limited.any():
-            return None
+            return []
         u, largest = self.opt_x_unscaled["_u", :, 0], self._moves[1:][limited]
         moves = ca.vec(ca.diff(ca.horzcat(*u), 1, 1))
-        return moves[np.flatnonzero(limited).tolist()], -largest, largest
+        return [Further(moves[np.flatnonzero(limited).tolist()], -largest, largest)]
 
     def _set_input_limits(self) -> None:
         lower, upper = self.preview.input_limits(self._now)

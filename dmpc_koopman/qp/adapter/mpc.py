@@ -3,21 +3,30 @@
 from dataclasses import asdict
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from dmpc_koopman._buffered import Buffered
-from dmpc_koopman._common import Array
+from dmpc_koopman._common import Array, Indices
 from dmpc_koopman._dompc import do_mpc, quietly
-from dmpc_koopman.qp.adapter import stages
+from dmpc_koopman.qp.adapter import slacks, stages
 from dmpc_koopman.qp.adapter.limits import Limits
 from dmpc_koopman.qp.adapter.views import View, flat
 from dmpc_koopman.qp.forms.terms import Term, summed
 from dmpc_koopman.qp.solution import Solution
 
 _SET_UP_METHODS = ("prepare_nlp", "create_nlp", "_prepare_nlp", "_create_nlp")
+
+
+class Further(NamedTuple):
+    """Rows that span several steps and follow do-mpc's own, and a cost that goes with them."""
+
+    rows: Any
+    lower: Array
+    upper: Array
+    cost: Any = 0
 
 
 class AdaptedMPC(do_mpc.controller.MPC):
@@ -45,6 +54,7 @@ class AdaptedMPC(do_mpc.controller.MPC):
     def __init__(self, model: Any, settings: Any) -> None:
         self._stale: frozenset[str] = frozenset()
         self._first_step_only = False
+        self._shared_slacks = 0  # how many ``_further`` needs
         super().__init__(model)
         self._settings = settings
 
@@ -78,9 +88,13 @@ class AdaptedMPC(do_mpc.controller.MPC):
         """Make the solver, once the problem is stated."""
         raise NotImplementedError
 
-    def _further_constraints(self) -> tuple[Any, Array, Array] | None:
-        """Expressions in ``opt_x`` to follow do-mpc's own rows, and their two limits."""
-        return None
+    def _further(self, shared: Any) -> list[Further]:
+        """Expressions in ``opt_x`` and ``opt_p``. ``shared`` are slacks that no step's row holds."""
+        return []
+
+    def _yielding_rows(self) -> Indices:
+        """Those that may give way on infeasibility, though they involve no state."""
+        return np.empty(0, dtype=np.intp)
 
     # What it may call
 
@@ -98,17 +112,16 @@ class AdaptedMPC(do_mpc.controller.MPC):
         if len(z0) and np.isfinite(z0).all():
             self._z0.master = ca.DM(z0)
 
-    def _multipliers(self) -> tuple[Array, dict[str, Array]]:
-        """For a discrete model: those of the inputs' bounds, and of each scalar ``nl_cons``."""
-        inputs, rows = self._by_name(self._solution.multipliers)
-        return inputs / self._scale[self._layout.plan], rows
+    def _multipliers(self) -> tuple[Array, Array]:
+        """Those of the inputs' bounds, as (horizon, inputs), and those of the rows."""
+        multipliers, plan = self._solution.multipliers, self._layout.plan
+        return multipliers[plan] / self._scale[plan], multipliers[self.n_opt_x :]
 
-    def _by_name(self, values: Array) -> tuple[Array, dict[str, Array]]:
-        """Of one value for each variable and row: the inputs', and each scalar ``nl_cons``'s."""
-        layout, n_x = self._layout, self.model.n_x
-        steps = values[self.n_opt_x :][n_x : layout.own_rows].reshape(len(layout.plan), -1)
-        names = [entry["expr_name"] for entry in self.nl_cons_list[1:]]  # the first is a dummy
-        return values[layout.plan], dict(zip(names, steps[:, n_x:].T, strict=True))
+    def _rows_of(self, name: str) -> Indices:
+        """For a discrete model: the rows of a scalar ``nl_cons``, one for each step."""
+        n_x, horizon = self.model.n_x, self.settings.n_horizon
+        steps = np.arange(n_x, self._own_rows).reshape(horizon, -1)
+        return steps[:, n_x + self._nl_cons.f[name][0]]
 
     def _set_plan_limits(self, lower: Array, upper: Array) -> None:
         """The inputs' limits at each step, as (horizon, inputs)."""
@@ -117,7 +130,7 @@ class AdaptedMPC(do_mpc.controller.MPC):
         self._ub_opt_x.master[places] = (upper / scale).ravel()
 
     def _set_further_limits(self, lower: Array, upper: Array) -> None:
-        """New limits for the rows of ``_further_constraints``."""
+        """New limits for the first rows of ``_further``."""
         rows = list(range(self._layout.own_rows, self._layout.own_rows + len(lower)))
         self._nlp_cons_lb[rows], self._nlp_cons_ub[rows] = lower, upper
 
@@ -128,9 +141,13 @@ class AdaptedMPC(do_mpc.controller.MPC):
         branches, *rest = super()._setup_scenario_tree()
         return [1] + [0] * (len(branches) - 1) if self._first_step_only else branches, *rest
 
+    def _setup_nl_cons(self, nl_cons_input: list[Any]) -> None:
+        self._varying_penalties = slacks.set_up(self, super()._setup_nl_cons, nl_cons_input)
+
     def _prepare_nlp(self) -> None:
         with quietly():
             super()._prepare_nlp()
+        self._nlp_obj += slacks.varying_cost(self, self._varying_penalties)
         self._terms: list[Term] = []
         if self._first_step_only:
             self._terms, self._aux_term = stages.repeated(self, self._nlp_obj, self._nlp_cons)
@@ -138,13 +155,16 @@ class AdaptedMPC(do_mpc.controller.MPC):
             for limits in (self._nlp_cons_lb, self._nlp_cons_ub):
                 limits[1:] = [ca.repmat(ca.vertcat(*limits[1:]), self.settings.n_horizon)]
         self._own_rows = sum(limits.shape[0] for limits in self._nlp_cons_lb)
-        if further := self._further_constraints():
-            lists = self._nlp_cons, self._nlp_cons_lb, self._nlp_cons_ub
-            for held, new in zip(lists, further, strict=True):
-                held.append(new)
+        for further in self._further(slacks.shared(self)):
+            self._nlp_obj += further.cost
+            self._nlp_cons.append(further.rows)
+            self._nlp_cons_lb.append(further.lower)
+            self._nlp_cons_ub.append(further.upper)
 
     def _create_nlp(self) -> None:
-        self._layout = stages.layout(self, self._own_rows, self._first_step_only)
+        self._layout = stages.layout(
+            self, self._own_rows, self._yielding_rows(), self._first_step_only
+        )
         self._limits, self._scale = Limits(self._layout), flat(self.opt_x_scaling)
         self._start()
 

@@ -13,7 +13,7 @@ from dmpc_koopman.qp.forms.terms import Term
 _KINDS = ("_x", "_z", "_u", "_eps")  # the order in ``opt_x``, in which each goes step by step
 
 
-def layout(mpc: Any, own_rows: int, repeated: bool) -> Layout:
+def layout(mpc: Any, own_rows: int, yielding: Indices, repeated: bool) -> Layout:
     model, horizon, position = mpc.model, mpc.settings.n_horizon, np.arange(mpc.n_opt_x)
     signals, steps, first_signal = [], [], 0
     for (count, stride), width in zip(
@@ -33,6 +33,7 @@ def layout(mpc: Any, own_rows: int, repeated: bool) -> Layout:
         initial=np.array(mpc.opt_x.f["_x", 0, 0, -1], dtype=np.intp),
         algebraic=np.array(mpc.opt_x.f["_z", 0, 0], dtype=np.intp).reshape(-1, model.n_z or 1),
         own_rows=own_rows,
+        yielding=yielding,
         is_chain=repeated and model.model_type == "discrete" and not model.n_z,
     )
 

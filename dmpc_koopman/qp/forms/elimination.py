@@ -56,7 +56,8 @@ class Chain:
         self.shape = len(self.pivots) - 1, width, width
         self.places = np.ravel_multi_index((steps, E.rows[below] % width, states), self.shape)
         self.entries = E.entries[below]
-        self.stacks = {block: Stack(block, width) for block in (r.rows_states, r.cost_states)}
+        blocks = r.rows_states, r.cost_states
+        self.stacks = {block: Stack(block, width) for block in blocks if Stack.fits(block, width)}
         reach = np.zeros(len(self.pivots), dtype=np.intp)
         np.maximum.at(reach, F.rows // width, F.columns + 1)
         self.reach = np.maximum.accumulate(reach).tolist()  # the columns of T at each step

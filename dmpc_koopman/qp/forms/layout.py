@@ -20,6 +20,7 @@ class Layout:
     initial: Indices  # the states at the first step
     algebraic: Indices  # at the first step, with a row for each collocation point
     own_rows: int  # constraints after these were added to ``nlp_cons`` by hand
+    yielding: Indices  # constraints that may give way, though they involve no state
     is_chain: bool  # whether each step's states follow from the previous step alone, explicitly
 
     def dynamics(self, bounds: Bounds) -> Mask:
@@ -38,6 +39,7 @@ class Layout:
         return ~(self.states | self.slacks | self.fixed(bounds))
 
     def elastic(self, jacobian: csc_array, bounds: Bounds) -> Mask:
-        """The limits that may give way: those that involve a state. Ordered like ``Bounds``."""
+        """The limits that may give way, as all do that involve a state. Ordered like ``Bounds``."""
         rows = (jacobian @ self.states.astype(float) > 0) & ~self.dynamics(bounds)
+        rows[self.yielding] = True
         return np.concatenate([self.states, rows]) & np.isfinite(bounds).any(axis=0)
