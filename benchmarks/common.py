@@ -8,6 +8,8 @@ from typing import Any
 
 import dmpc_koopman as dk
 from dmpc_koopman.live.clock import Clock
+from dmpc_koopman.problem.terms.base import Limit
+from dmpc_koopman.problem.terms.limits import SoftLimits
 from dmpc_koopman.simulation.ledger import ledger, steady_inputs
 from dmpc_koopman.simulation.loop import closed_loop
 from dmpc_koopman.simulation.plant import Plant
@@ -81,3 +83,9 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 
 def verdict(met: bool) -> str:
     return "met" if met else "MISSED"
+
+
+def soft_limits(study: dk.Study, name: str) -> list[Limit]:
+    """Of a signal without schedules."""
+    term = SoftLimits(name, study.signals[name])
+    return list(term.limits(term.quantities()))

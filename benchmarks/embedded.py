@@ -25,7 +25,7 @@ import dmpc_koopman as dk
 from benchmarks.common import STUDIES, paper_sized_model, table
 from benchmarks.routes import cvxpy_problem
 from dmpc_koopman._common import Array
-from dmpc_koopman.simulation.ledger import step_cost
+from dmpc_koopman.problem.terms import charges
 from dmpc_koopman.simulation.plant import Simulation
 
 STEPS = 300
@@ -104,10 +104,9 @@ def closed_loop(step: Step, model: dk.Model, study: dk.Study) -> Iterator[tuple[
         wanted, seconds = step(y if k else np.array(plant.y), u)
         applied = np.array([1.3, *wanted[1:]]) if 150 <= k < 180 else wanted
         plant.advance(applied)
-        moves = np.where(applied == wanted, applied - u, 0) ** 2
-        values = zip(study.signals.values(), [*applied, *plant.y], strict=True)
-        cost = sum(step_cost(spec, value, 10 * k, 10) for spec, value in values)
-        yield cost + moves @ [spec.move_cost for spec in study.inputs.values()], seconds
+        values = dict(zip(study.signals, np.append(applied, plant.y)[:, None], strict=True))
+        before = dict(zip(study.inputs, np.where(applied == wanted, u, applied), strict=True))
+        yield sum(charges(study.terms, study.steps(values, before, 10 * k)).values()), seconds
         u = applied
 
 

@@ -9,6 +9,7 @@ import piqp
 from scipy import sparse
 
 import dmpc_koopman as dk
+from benchmarks.common import soft_limits
 from dmpc_koopman._common import Array
 from dmpc_koopman.problem.schedule import at
 
@@ -23,7 +24,9 @@ class Multistage:
         (A, B), drift = identified.step_jacobians(*origin), identified.step(*origin)
         self._y_zero, C = identified.decode_jacobian(origin[0])
         specs = list(study.signals.values())
-        hinges = [(i, hinge) for i, spec in enumerate(specs) for hinge in spec.hinges()]
+        hinges = [
+            (i, hinge) for i, name in enumerate(study.signals) for hinge in soft_limits(study, name)
+        ]
         width = n + m + len(hinges)
         u, z, slacks = np.split(np.eye(width), [m, n + m])
         self._u = np.arange(N)[:, None] * width + np.arange(m)
@@ -38,13 +41,13 @@ class Multistage:
         rows = [signals[i] for i, *_ in limits]
         for (i, hinge), slack in zip(hinges, slacks, strict=True):
             rows.append(signals[i] - hinge.sign * slack)
-            limits.append((i, *sorted([hinge.limit, -hinge.sign * np.inf])))
+            limits.append((i, *sorted([hinge.level, -hinge.sign * np.inf])))
         self._limited, self._lower, self._upper = map(np.array, zip(*limits, strict=True))
 
         self._weights = 2 * np.array([spec.move_cost for spec in study.inputs.values()])
         moves = sparse.kron(each - before, u)
         P = moves.T @ sparse.diags_array(np.tile(self._weights, N)) @ moves
-        self._penalties = np.tile(np.array([hinge.slope for _, hinge in hinges]) @ slacks, N)
+        self._penalties = np.tile(np.array([hinge.price for _, hinge in hinges]) @ slacks, N)
         box = np.tile([[-np.inf], [np.inf]], width)
         box[:, :m] = np.transpose([(s.min, s.max) for s in study.inputs.values()])
         box[0, n + m :] = 0

@@ -7,9 +7,10 @@ import cvxpy as cp
 import numpy as np
 
 import dmpc_koopman as dk
+from benchmarks.common import soft_limits
 from dmpc_koopman._common import Array
 from dmpc_koopman._dompc import do_mpc
-from dmpc_koopman.control.economics.objective import state_economics
+from dmpc_koopman.control.economics.objective import set_economics
 
 Step = Callable[[Array, Array], Callable[[], Array]]  # takes x and u_prev; returns what is timed
 ROUTES = ("stock", "daqp", "piqp", "osqp", "qpoases", "gurobipy", "gurobi", "ipopt", "cvxpy")
@@ -21,7 +22,7 @@ def set_up(route: str, model: dk.OffsetFreeModel, study: dk.Study) -> Step:
     if route == "stock":
         mpc = do_mpc.controller.MPC(model)
         y_next = ca.vertsplit(model.observation(model.transition(model.x.cat, model.u.cat)))
-        state_economics(mpc, study, dict(zip(study.outputs, y_next, strict=True)))
+        set_economics(mpc, study, dict(zip(study.outputs, y_next, strict=True)))
         mpc.settings.supress_ipopt_output()
     else:
         mpc = dk.EconomicMPC(model, study, route)
@@ -49,9 +50,9 @@ def cvxpy_problem(model: dk.OffsetFreeModel, study: dk.Study) -> cp.Problem:
     for i, spec in enumerate(study.inputs.values()):
         cost += spec.move_cost * cp.sum_squares(cp.diff(cp.hstack([before[i], u[:, i]])))
     columns = [signals[:, i] for signals in (u, y) for i in range(signals.shape[1])]
-    for spec, value in zip(study.signals.values(), columns, strict=True):
+    for (name, spec), value in zip(study.signals.items(), columns, strict=True):
         cost += spec.price * cp.sum(value)
-        cost += sum(h.slope * cp.sum(cp.pos(h.sign * (value - h.limit))) for h in spec.hinges())
+        cost += sum(h.price * cp.sum(cp.pos(h.excess(value))) for h in soft_limits(study, name))
         rules += [value >= spec.min] * int(np.isfinite(spec.min))
         rules += [value <= spec.max] * int(np.isfinite(spec.max))
     return cp.Problem(cp.Minimize(cost), rules)

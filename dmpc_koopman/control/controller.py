@@ -10,8 +10,8 @@ import numpy as np
 from dmpc_koopman._archive import read_archive, write_archive
 from dmpc_koopman._arrays import Values, as_vector
 from dmpc_koopman._common import Array, PathLike
-from dmpc_koopman.control.economics.extrapolation import Guarded
 from dmpc_koopman.control.economics.mpc import EconomicMPC
+from dmpc_koopman.control.economics.safeguards import LoggedRange
 from dmpc_koopman.control.estimation.estimator import Estimator
 from dmpc_koopman.control.estimation.saved_state import converted, upgraded
 from dmpc_koopman.control.estimation.screening import Screen
@@ -139,11 +139,12 @@ class Controller:
         assert self.mpc.status is not None
         outside = np.append(self.model.input_scaler.outside(u), self.model.output_scaler.outside(y))
         beyond = tuple(name for name in compress(self._signals, outside) if name not in skipped)
-        specs, now = self.mpc.preview.specs, self.mpc.t0[0] - self.model.sample_time
+        ranges = {t.signal: t for t in self.mpc.preview.terms if isinstance(t, LoggedRange)}
+        now = self.mpc.t0[0] - self.model.sample_time
         confined = tuple(
             name
             for name, value in zip(self._signals, [*u, *y], strict=True)
-            if isinstance(spec := specs.get(name), Guarded) and spec.confines(value, now)
+            if name in ranges and ranges[name].confines(value, now)
         )
         self.status = StepStatus(
             **vars(self.mpc.status), skipped=skipped, extrapolating=beyond, confined=confined

@@ -8,18 +8,20 @@ import numpy as np
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.controller import Controller, input_screen
-from dmpc_koopman.control.economics import line_search, mpc
+from dmpc_koopman.control.economics import line_search, relinearising
 from dmpc_koopman.control.economics.move_limits import move_limits
+from dmpc_koopman.control.economics.mpc import signal_sizes
 from dmpc_koopman.control.estimation import screening
 from dmpc_koopman.embedded.quantities import quantities
-from dmpc_koopman.embedded.stage import Statement
+from dmpc_koopman.embedded.stage import Stage
 from dmpc_koopman.problem.specification import Problem
+from dmpc_koopman.problem.terms.base import is_money
 
 # The tuning that the C code takes from the Python controller.
 _SHARED = {
     screening: ("GATE", "PATIENCE", "ABSURD", "LEAP", "FROZEN", "FAULT_CODE"),
     line_search: ("SHORTENING", "SHORTER_STEPS", "TRUSTED", "EASING", "SETTLED", "TOLERATED"),
-    mpc: ("ITERATIONS", "FIRST_ITERATIONS"),
+    relinearising: ("ITERATIONS", "FIRST_ITERATIONS"),
 }
 
 
@@ -29,29 +31,30 @@ def blocks(problem: Problem) -> list[int]:
     return (np.cumsum(starts) - 1).tolist()
 
 
-class Tables:
+class Arrays:
     """The controller must have made a step, so that it has chosen its QP's units."""
 
-    def __init__(self, controller: Controller, problem: Problem, statement: Statement) -> None:
-        self._controller, self._problem, self._statement = controller, problem, statement
+    def __init__(self, controller: Controller, problem: Problem, stage: Stage) -> None:
+        self._controller, self._problem, self._stage = controller, problem, stage
         self._blocks, inputs = blocks(problem), controller.inputs
         self._moved = [controller.model.inputs.index(name) for name in inputs]
         units, self._limit_units = controller.mpc.units()
         self._units = units[self._moved]
         self._rates = [problem.inputs[name].rate_limit or np.inf for name in inputs]
-        further = [(name, key) for key in ("min", "max", "pinned") for name in inputs]
-        forecasts = [(name, "forecast") for name in controller.disturbances]
-        self.quantities = quantities(problem, [*statement.columns, *further, *forecasts])
+        keys = [(name, key) for key in ("min", "max", "pinned") for name in inputs]
+        keys += [(name, "forecast") for name in controller.disturbances]
+        further = {(name, key): getattr(problem.named[name], key) for name, key in keys}
+        self.quantities = quantities(problem, stage.quantities | further)
 
     def constants(self) -> dict[str, Any]:
-        model, statement, count = self._controller.model, self._statement, 1 + self._blocks[-1]
-        firsts = len(statement.columns) + len(self._moved) * np.arange(4)
-        priced = [(limit.price, self._limit_units[limit.name]) for limit in statement.limits]
+        model, stage, count = self._controller.model, self._stage, 1 + self._blocks[-1]
+        firsts = len(stage.quantities) + len(self._moved) * np.arange(4)
+        priced = [(limit.price, self._limit_units[limit.name]) for limit in stage.limits]
         return {
             "LATENT": model.latent_size,
             "IS_LINEAR": model.is_linear,
             "BLOCKS": count,
-            "LIMITS": len(statement.limits),
+            "LIMITS": len(stage.limits),
             "RATE_LIMITS": sum(map(isfinite, self._rates)),
             **dict(zip(("MINIMA", "MAXIMA", "PINS", "FORECASTS"), firsts.tolist(), strict=True)),
             "LARGEST_PRICE": max((p * unit for p, unit in priced if isfinite(p)), default=0.0),
@@ -61,30 +64,30 @@ class Tables:
 
     def arrays(self) -> dict[str, list[Any]]:
         """By their types and names."""
-        controller, statement, count = self._controller, self._statement, len(self._moved)
-        sizes = mpc.input_sizes(controller.estimator.model, self._problem)[self._moved]
-        signal_sizes = [*sizes, *controller.estimator.model.output_sizes]
-        inputs = self._units, sizes, statement.move_costs, self._rates, self._least_curvatures()
+        controller, stage, count = self._controller, self._stage, len(self._moved)
+        by_name = signal_sizes(controller.estimator.model, self._problem)
+        sizes = [by_name[name] for name in [*controller.inputs, *controller.model.outputs]]
+        inputs = self._units, sizes[:count], stage.move_costs, self._rates, self._least_curvatures()
         return {
             "Input inputs": list(zip(*inputs, strict=True)),
             "Sensor sensors": self._sensors(),
             "Limit limits": [
-                (signal, sign, self._limit_units[name], price, signal_sizes[signal])
-                for name, signal, sign, price in statement.limits
+                (signal, sign, self._limit_units[name], price, sizes[signal])
+                for name, signal, sign, price in stage.limits
             ],
             "Quantity quantities": self._quantities(),
             "double schedules": np.concatenate([q.values for q in self.quantities]).tolist(),
-            "double curvatures": statement.curvatures.tolist(),
+            "double curvatures": stage.curvatures.tolist(),
             "int blocks": self._blocks,
             "int block_starts": [self._blocks.index(block) for block in sorted(set(self._blocks))],
             "int rate_limited": [i for i in range(count) if isfinite(self._rates[i])],
         }
 
     def _least_curvatures(self) -> Array:
-        count, statement = 1 + self._blocks[-1], self._statement
+        count, stage = 1 + self._blocks[-1], self._stage
         smoothest = 4 * np.sin(np.pi / (4 * count + 2)) ** 2  # the least eigenvalue of Σ move²
-        moving = 2 * smoothest * np.array(statement.move_costs)
-        return (moving + statement.curvatures[: len(self._moved)]) * self._units**2
+        moving = 2 * smoothest * np.array(stage.move_costs)
+        return (moving + stage.curvatures[: len(self._moved)]) * self._units**2
 
     def _sensors(self) -> list[tuple[Any, ...]]:
         """The outputs, the inputs and the disturbances."""
@@ -105,6 +108,6 @@ class Tables:
         rows = []
         for first, (name, key, _, values, periodic) in zip(firsts, self.quantities, strict=False):
             side, other = {"min": (-1, "max"), "max": (1, "min")}.get(key, (0, ""))
-            delay = name in self._problem.outputs and key != "price"
+            delay = self._problem.lead(name) > 0 and not is_money(key)
             rows.append((first, len(values), periodic, delay, side, places.get((name, other), -1)))
         return rows

@@ -11,15 +11,15 @@ import numpy as np
 
 from dmpc_koopman._common import PathLike, replacing
 from dmpc_koopman.control.controller import Controller
-from dmpc_koopman.control.economics.extrapolation import guarded
+from dmpc_koopman.control.economics.safeguards import safeguarded
 from dmpc_koopman.control.offset_free import OffsetFreeModel
-from dmpc_koopman.embedded.arrays import Tables
+from dmpc_koopman.embedded.arrays import Arrays
 from dmpc_koopman.embedded.daqp import daqp_files
 from dmpc_koopman.embedded.generated import c_source
 from dmpc_koopman.embedded.mathematics import Mathematics
 from dmpc_koopman.embedded.quantities import Quantity
 from dmpc_koopman.embedded.refusals import refuse_too_large, refuse_unsupported
-from dmpc_koopman.embedded.stage import Statement
+from dmpc_koopman.embedded.stage import Stage
 from dmpc_koopman.export.c_code import check_name, in_comment
 from dmpc_koopman.models.model import Model, require_inputs
 from dmpc_koopman.problem.specification import Problem
@@ -50,12 +50,10 @@ def export_controller(
         raise ValueError(f"the name {name!r} would clash with a library's own; choose another")
     require_inputs(model.inputs, "a controller")
     refuse_unsupported(model, study)
-    augmented = OffsetFreeModel(model, study)
-    problem, inputs = guarded(study, augmented), [n for n in model.inputs if n in study.inputs]
-    statement = Statement(problem, inputs, list(model.outputs))
-    refuse_too_large(problem, len(statement.limits))
-    controller = _after_a_step(model, study)
-    texts = _texts(controller, problem, statement, name)
+    terms = safeguarded(study, OffsetFreeModel(model, study))
+    stage = Stage(terms, [n for n in model.inputs if n in study.inputs], list(model.outputs))
+    refuse_too_large(study, len(stage.limits))
+    texts = _texts(_after_a_step(model, study), study, stage, name)
     files = {file: text.encode() for file, text in texts.items()}
     _refuse_to_replace(Path(folder), files)
     files |= {f"daqp/{file}": content for file, content in daqp_files(daqp).items()}
@@ -85,11 +83,9 @@ def _after_a_step(model: Model, study: Problem) -> Controller:
     return controller
 
 
-def _texts(
-    controller: Controller, problem: Problem, statement: Statement, name: str
-) -> dict[str, str]:
-    tables, model = Tables(controller, problem, statement), controller.model
-    functions = [*Mathematics(controller).functions(), statement.function()]
+def _texts(controller: Controller, problem: Problem, stage: Stage, name: str) -> dict[str, str]:
+    tables, model = Arrays(controller, problem, stage), controller.model
+    functions = [*Mathematics(controller).functions(), stage.function()]
     mathematics, signatures = c_source(functions, name)
     units = {signal: spec.unit for signal, spec in problem.named.items() if spec.unit}
     units = {**model.units, **units}

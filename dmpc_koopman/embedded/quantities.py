@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Mapping
 from math import ceil, nan
 from typing import NamedTuple
 
@@ -10,8 +11,9 @@ import numpy as np
 from dmpc_koopman._common import Array, whole_ratio
 from dmpc_koopman.problem.clock import DAY
 from dmpc_koopman.problem.schedule import Schedule, at, over_steps
-from dmpc_koopman.problem.signals import SIDES
 from dmpc_koopman.problem.specification import Problem
+from dmpc_koopman.problem.terms.base import is_money
+from dmpc_koopman.problem.terms.limits import SIDES
 
 _MOST_VALUES = 200_000
 
@@ -26,17 +28,17 @@ class Quantity(NamedTuple):
     periodic: bool
 
 
-def quantities(problem: Problem, columns: list[tuple[str, str]]) -> list[Quantity]:
-    found = []
-    for (name, key), identifier in zip(columns, _identifiers(problem, columns), strict=True):
-        spec, step = problem.named[name], problem.control.sample_time
-        value = spec.quantities()[key] if " " in key else getattr(spec, key)  # type: ignore[attr-defined]
+def quantities(
+    problem: Problem, stated: Mapping[tuple[str, str], float | Schedule | None]
+) -> list[Quantity]:
+    found, step = [], problem.control.sample_time
+    for (name, key), identifier in zip(stated, _identifiers(problem, list(stated)), strict=True):
+        value = stated[name, key]
         role = next(r for r in ("inputs", "outputs", "disturbances") if name in getattr(problem, r))
         times = step * np.arange(_length(value, step, f"{role}.{name}.{key.split()[0]}"))
         value = nan if value is None else value
-        values = (
-            over_steps(value, times, step) if key in ("price", "forecast") else at(value, times)
-        )
+        averaged = is_money(key) or key == "forecast"
+        values = over_steps(value, times, step) if averaged else at(value, times)
         found.append(Quantity(name, key, identifier, values, bool(getattr(value, "period", None))))
     return found
 

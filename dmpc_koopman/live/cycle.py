@@ -60,7 +60,7 @@ class Loop:
         self.row: Row | None = None
 
     def cycle(self, tick: Tick) -> None:
-        began, before = perf_counter(), self.state
+        began, before, last = perf_counter(), self.state, self.row
         readings, link_fault = self._read()
         sample, faults = self._measurements.take(tick.date, readings)
         self._catch_up(tick, sample)
@@ -87,7 +87,7 @@ class Loop:
         self.row = Row(sample, planned, sent, self.state.engaged, status.outcome if status else "")
         self._report(before, link_fault, faults, switches)
         self._record.add(self.row, self.journal.take())
-        self.totals.add(self.row, self.running.controller, self.source.time(tick.date))
+        self.totals.add(self.row, last, self.running.controller, self.source)
         self._keep_house(tick)
         self.totals.timed(perf_counter() - began, planning)
 

@@ -6,13 +6,17 @@ from datetime import datetime
 from math import inf
 from typing import Any, Literal, Self
 
+import numpy as np
 from pydantic import Field, PositiveInt, ValidationInfo, field_validator, model_validator
 
+from dmpc_koopman._common import Array
 from dmpc_koopman._units import differ, same
 from dmpc_koopman.problem.clock import between
 from dmpc_koopman.problem.schedule import schedules
-from dmpc_koopman.problem.signals import Disturbance, Input, Named, Output, Signal
-from dmpc_koopman.problem.toml_table import Table
+from dmpc_koopman.problem.signals import Disturbance, Input, Output, Signal
+from dmpc_koopman.problem.terms import terms_of
+from dmpc_koopman.problem.terms.base import Steps, Term
+from dmpc_koopman.problem.toml_table import Named, Table
 from dmpc_koopman.problem.unit_parsing import Translator, naming
 from dmpc_koopman.problem.units import Seconds, seconds, steps
 from dmpc_koopman.qp.solvers import check_solver
@@ -68,6 +72,11 @@ class Problem(Table):
         return {**self.inputs, **self.outputs}
 
     @property
+    def terms(self) -> list[Term]:
+        """The economics: every cost and limit."""
+        return [term for name, spec in self.signals.items() for term in terms_of(name, spec)]
+
+    @property
     def named(self) -> dict[str, Named]:
         return {**self.inputs, **self.disturbances, **self.outputs}
 
@@ -81,6 +90,33 @@ class Problem(Table):
         starts = [schedule.start for _, schedule in schedules(self.named) if schedule.start]
         agree = starts and not any(between(starts[0], start) for start in starts)
         return starts[0] if agree else None
+
+    def lead(self, name: str) -> float:
+        """How long after a step begins a signal has the value that the step pays for."""
+        return self.control.sample_time * (name in self.outputs)
+
+    def steps(
+        self, values: Mapping[str, Array], before: Mapping[str, float], start: float = 0.0
+    ) -> dict[str, Steps]:
+        """For each of the ``signals`` whose values are given, what its terms need to charge it.
+
+        Args:
+            values: Of successive steps. An output's are those that the steps lead to.
+            before: The inputs before the first step. One that is left out has not moved.
+            start: The time at which that step begins.
+        """
+        step = self.control.sample_time
+        return {
+            name: Steps(
+                own,
+                start + step * np.arange(len(own)),
+                step,
+                self.lead(name),
+                before.get(name, own[0]),
+            )
+            for name in self.signals
+            if (own := values.get(name)) is not None
+        }
 
     def check_units(self, units: Mapping[str, str], source: str) -> None:
         """Warn where a log or a model gives a signal a unit that may not be the study's.

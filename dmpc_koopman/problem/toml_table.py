@@ -24,6 +24,13 @@ class Table(BaseModel):
         return values
 
 
+class Named(Table):
+    """The table of a signal."""
+
+    label: str = ""
+    unit: str = ""
+
+
 def beside_study(path: Path, info: ValidationInfo) -> Path:
     """Paths in a study file are relative to it."""
     return in_folder(path, info.context)

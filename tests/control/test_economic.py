@@ -5,7 +5,7 @@ from support import paper_study, random_model
 
 import dmpc_koopman as dk
 from dmpc_koopman._dompc import do_mpc
-from dmpc_koopman.control.economics.objective import state_economics
+from dmpc_koopman.control.economics.objective import set_economics
 
 N = 20
 U_PREV = np.array([6.0, 6.0, 0.6])
@@ -65,7 +65,7 @@ def test_stock_do_mpc_gives_the_same_inputs(model):
     study, f = paper_study(horizon=N), dk.to_casadi(model.identified)
     stock = do_mpc.controller.MPC(model)
     y_next = f.decode(f.step(model.x["z"], model.u.cat)) + model.x["d"]
-    state_economics(stock, study, dict(zip(study.outputs, ca.vertsplit(y_next), strict=True)))
+    set_economics(stock, study, dict(zip(study.outputs, ca.vertsplit(y_next), strict=True)))
     stock.settings.nlpsol_opts = {"ipopt": TIGHT, "print_time": False, "record_time": True}
     stock, fast = ready(stock), ready(dk.EconomicMPC(model, study))
     x = model.initial_state(np.array([65.0, 80, 67]))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dmpc_koopman as dk
-from dmpc_koopman.control.economics import mpc as economic
+from dmpc_koopman.control.economics import relinearising
 from dmpc_koopman.models.network import NetworkBuilder
 
 PRICE = 1 / np.cosh(1) ** 2
@@ -48,7 +48,7 @@ def test_a_hard_limit_on_the_output_holds_on_the_nonlinear_model():
 
 
 def test_the_status_says_when_the_iterations_run_out(monkeypatch):
-    monkeypatch.setattr(economic, "FIRST_ITERATIONS", 1)
+    monkeypatch.setattr(relinearising, "FIRST_ITERATIONS", 1)
     first = controller()
     first.step([0.0], [0.1])
     assert (first.status.outcome, first.status.ok) == ("unconverged", False)

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag, toeplitz
 from support import heater_model, heater_study, random_model, scaler
 
 import dmpc_koopman as dk
-from dmpc_koopman.simulation.ledger import step_cost
+from dmpc_koopman.problem.terms import charges
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmpc_koopman.ModelWarning")
 
@@ -67,9 +67,11 @@ def closed_loop(controller, model, study, rest):
         before, u = u, np.append(w, moves[-1])
         u[2] = ins.mean[2] - ins.scale[2] if 50 < k < 56 else u[2]
         z = model.step(z, u)
-        values = zip(study.signals.values(), [*u[given:], *model.decode(z)], strict=True)
-        cost += sum(step_cost(spec, value, 10 * k, 10) for spec, value in values)
-        cost += (u - before)[given:] ** 2 @ [spec.move_cost for spec in study.inputs.values()]
+        values = dict(
+            zip(study.signals, np.append(u[given:], model.decode(z))[:, None], strict=True)
+        )
+        steps = study.steps(values, dict(zip(model.inputs, before, strict=True)), 10 * k)
+        cost += sum(charges(study.terms, steps).values())
     return cost, np.array(moves), outcomes
 
 

@@ -1,8 +1,8 @@
 """How far to go from a plan towards the answer of the QP that was linearised along it.
 
 The QP knows nothing of the model's curvature, so its whole step can overshoot, and the next one
-overshoot back. Steps are therefore judged by the nonlinear model's own cost, plus a penalty on hard
-limits (Nocedal and Wright, *Numerical Optimization*, chapter 18). What a step shows of the
+overshoot back. So steps are judged by do-mpc's cost on the nonlinear model, plus a penalty on
+hard limits (Nocedal and Wright, *Numerical Optimization*, chapter 18). What a step shows of the
 curvature damps the next QP, as in the Levenberg–Marquardt method.
 """
 
@@ -40,7 +40,9 @@ class LineSearch:
         merits: Merit,
         judge: Callable[[Array], Merit],
     ) -> tuple[Array, bool]:
-        """The whole step if the QP foresaw its gain, or else its best part; and if that will do.
+        """Take the full step if the cost fell as the QP predicted, and otherwise search along it.
+
+        Also return whether the plan has converged.
 
         Args:
             merits: Of ``start``, of ``target`` by the linearised model, and of ``target``.

@@ -32,7 +32,7 @@ class Relinearised:
         self._sparsity = ca.Sparsity.triplet(
             *used.shape, self._rows.tolist(), self._columns.tolist()
         )
-        self.size = len(self._rows)
+        self.size, self.is_offset = len(self._rows), self._columns == n + m
 
     def maps(self, entries: Any, x: Any, u: Any) -> list[Any]:
         """x⁺, y and y⁺ as expressions of one stage's parameters."""
@@ -41,7 +41,7 @@ class Relinearised:
         return ca.vertsplit(values, [0, n, n + p, n + 2 * p])
 
     def entries(self, along: Linearisation, u: Array) -> Array:
-        """Those parameters for each stage, and zeros for the terminal one."""
+        """Those parameters for each stage. The terminal one has only the map to y."""
         x, A, B, y, C = along
         step = np.concatenate([A, B], axis=2)
         output = np.concatenate([C[:-1], np.zeros((*C[1:].shape[:2], u.shape[1]))], axis=2)
@@ -52,15 +52,24 @@ class Relinearised:
         )
         entries = np.zeros((len(x), self.size))
         entries[:-1] = np.concatenate([slopes, offsets], axis=2)[:, self._rows, self._columns]
+        last, n = np.zeros(self._sparsity.shape), x.shape[1]
+        to_y = last[n : n + y.shape[1]]
+        to_y[:, :n], to_y[:, -1] = C[-1], y[-1] - C[-1] @ x[-1]
+        entries[-1] = last[self._rows, self._columns]
         return entries
 
+    def offsets(self, x: Array, y: Array) -> Array:
+        """For a batch of trajectories: those with which maps without slopes give them."""
+        x_next, y_next = (np.concatenate([v[:, 1:], v[:, -1:]], axis=1) for v in (x, y))
+        return np.concatenate([x_next, y, y_next], axis=2)
 
-def linear_outputs(along: Linearisation, change: Array) -> Array:
-    """The outputs after each step as the linearisation predicts them, for a change of the plan."""
+
+def linear_prediction(along: Linearisation, change: Array) -> tuple[Array, Array]:
+    """The states and outputs as the linearisation predicts them, for a change of the plan."""
     pushes, shifts = (along.B @ change[..., None])[..., 0], np.zeros(along.x.shape)
     for k, (A, push) in enumerate(zip(along.A, pushes, strict=True)):
         shifts[k + 1] = A @ shifts[k] + push
-    return (along.y + (along.C @ shifts[..., None])[..., 0])[1:]
+    return along.x + shifts, along.y + (along.C @ shifts[..., None])[..., 0]
 
 
 def runs_away(along: Linearisation, sizes: Array) -> bool:

@@ -1,53 +1,47 @@
-"""What plans really cost, and how far they pass the outputs' hard limits."""
+"""What plans really cost by do-mpc's problem, and how far they pass its hard limits."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from dmpc_koopman._common import Array
-from dmpc_koopman.control.economics.preview import Preview
-from dmpc_koopman.control.prediction import PredictionModel
-from dmpc_koopman.problem.specification import Problem
+from dmpc_koopman._common import Array, Indices
+from dmpc_koopman.qp.adapter.evaluation import Evaluator
 
 
 class Merit(NamedTuple):
     """One value for each plan.
 
     Attributes:
-        violation: The sum of the excesses, each relative to its output's size.
-        turnover: The sum of the cost's terms without their signs, against which it is judged.
+        violation: The sum of the excesses over the hard limits, each relative to its size.
+        turnover: The cost with revenue counted as a cost, against which a gain is judged.
+        overrun: The part of the violation that the inputs alone decide.
     """
 
     cost: Array
     violation: Array
     turnover: Array
+    overrun: Array
 
 
 class Judge:
-    """The objective that ``state_economics`` gives do-mpc, for plans whose outputs are known."""
+    """Turns do-mpc's cost and excesses into merits.
 
-    def __init__(self, model: PredictionModel, problem: Problem, preview: Preview) -> None:
-        self._model, self._problem, self._preview = model, problem, preview
-        moved = problem.inputs
-        self._move_costs = np.array([moved[n].move_cost if n in moved else 0 for n in model.inputs])
+    Args:
+        sizes: Of the limits on each variable and row, or inf for those that do not count.
+    """
 
-    def __call__(self, u: Array, y: Array, u_prev: Array, now: float) -> Merit:
-        """``u`` is (plans, horizon, inputs), and ``y`` holds the outputs after each step."""
-        model, preview = self._model, self._preview
-        given = dict(zip(preview.columns, preview.table(now)[:-1].T, strict=True))
-        signals = np.concatenate([u, y], axis=-1).transpose(2, 0, 1)
-        values = dict(zip([*model.inputs, *model.outputs], signals, strict=True))
-        moves = np.diff(u, axis=1, prepend=np.broadcast_to(u_prev, u[:, :1].shape))
-        terms, violation = [moves**2 @ self._move_costs], np.zeros(len(u))
-        for name, spec in self._problem.signals.items():
-            value = values[name]
-            terms.append(given[name, "price"] * value)
-            if spec.setpoint is not None:
-                terms.append(spec.tracking_cost * (value - given[name, "setpoint"]) ** 2)
-            for key, sign, _, slope in spec.hinges():
-                terms.append(slope * np.maximum(sign * (value - given[name, key]), 0))
-            for key, sign in (("min", -1), ("max", 1)):
-                if (name, key) in given:
-                    excess = np.maximum(sign * (value - given[name, key]), 0).sum(axis=1)
-                    violation += excess / model.output_sizes[model.outputs.index(name)]
-        return Merit(np.sum(terms, axis=(0, 2)), violation, np.abs(terms).sum(axis=(0, 2)))
+    def __init__(self, evaluator: Evaluator, sizes: Array) -> None:
+        self._evaluator, self._weights = evaluator, 1 / sizes
+        self._of_inputs: Indices = np.flatnonzero(evaluator.of_inputs & np.isfinite(sizes))
+
+    @property
+    def limits_inputs(self) -> bool:
+        """Whether a plan can have an overrun."""
+        return len(self._of_inputs) > 0
+
+    def __call__(self, states: Array, plans: Array, parameters: Array, payments: Array) -> Merit:
+        """Each argument has a row for each plan. ``payments`` are its priced parts of the cost."""
+        cost, excess = self._evaluator(states, plans, parameters)
+        shares = excess * self._weights
+        turnover = np.abs(cost - payments.sum(axis=1)) + np.abs(payments).sum(axis=1)
+        return Merit(cost, shares.sum(axis=1), turnover, shares[:, self._of_inputs].sum(axis=1))

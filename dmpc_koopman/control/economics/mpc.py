@@ -11,36 +11,26 @@ import casadi as ca
 import numpy as np
 
 from dmpc_koopman._common import Array, suggestion
-from dmpc_koopman._dompc import do_mpc
-from dmpc_koopman.control.economics.extrapolation import back_off_key, guarded
-from dmpc_koopman.control.economics.line_search import LineSearch
-from dmpc_koopman.control.economics.linearisation import Relinearised, linear_outputs, runs_away
-from dmpc_koopman.control.economics.merit import Judge, Merit
 from dmpc_koopman.control.economics.move_limits import move_limits, reachable, reconciled
-from dmpc_koopman.control.economics.objective import state_economics
+from dmpc_koopman.control.economics.objective import row_name, set_economics
 from dmpc_koopman.control.economics.preview import Preview
+from dmpc_koopman.control.economics.relinearising import RelinearisingMPC
+from dmpc_koopman.control.economics.safeguards import back_off_key, safeguarded
 from dmpc_koopman.control.estimation.estimator import Estimator
 from dmpc_koopman.control.prediction import PredictionModel
 from dmpc_koopman.models.model import require_inputs
 from dmpc_koopman.problem.schedule import at
 from dmpc_koopman.problem.signals import Input
 from dmpc_koopman.problem.specification import Problem
-from dmpc_koopman.qp.adapter.model import equations
+from dmpc_koopman.problem.terms import by_signal
 from dmpc_koopman.qp.adapter.mpc import Further
 from dmpc_koopman.qp.adapter.views import flat
-from dmpc_koopman.qp.mpc import QPMPC
-from dmpc_koopman.qp.routes.policy import solve_safely
 from dmpc_koopman.qp.routes.quadratic import QPRoute
-from dmpc_koopman.qp.solution import Attempt, Solution, Status
 
 MAX_STATES_IN_HORIZON = 200_000  # do-mpc needs minutes and gigabytes to set up more
 
-_MOST_SX_OPERATIONS = 20_000  # in one stage; a larger network is left in matrix form for IPOPT
-ITERATIONS, FIRST_ITERATIONS = 8, 30
-_UNCONVERGED = Status("unconverged", "the plan is the best found, but was still improving")
 
-
-class EconomicMPC(QPMPC):
+class EconomicMPC(RelinearisingMPC):
     """A ``QPMPC`` with a study's costs and limits. Change its settings, then call ``setup()``.
 
     A nonlinear model is linearised along the previous plan at each step, and again for as long
@@ -69,30 +59,32 @@ class EconomicMPC(QPMPC):
                 f"of {MAX_STATES_IN_HORIZON:,} in all; shorten it, or use a smaller model"
             )
         _warn_of_short_horizon(model, study)
-        study, self._steps_unguarded = guarded(study, model), 0
+        self._study, self._steps_unguarded = study, 0
         self._chances = {n: s.probability for n, s in study.outputs.items() if s.probability}
-        self._linear = None if model.is_linear or solver == "ipopt" else Relinearised(model)
-        self._entries = np.zeros((control.horizon + 1, self._linear.size if self._linear else 0))
-        self.preview = Preview(study, model.inputs, model.typical_inputs)
-        self._predictor, self._judge = model, Judge(model, study, self.preview)
-        self._search = LineSearch(input_sizes(model, study))
-        self._damping = np.zeros((control.horizon + 1, 1 + model.n_u if self._linear else 0))
-        self._disturbances = list(study.disturbances)
-        self._moves = move_limits(study, model.inputs)
-        stages, y_next = self._stage_model(model)
+        self._moves, self._sizes = move_limits(study, model.inputs), signal_sizes(model, study)
+        terms = safeguarded(study, model)
+        self.preview = Preview(study, terms, model.inputs, model.typical_inputs)
         super().__init__(
-            stages,
+            model,
             solver,
+            np.array([self._sizes[name] for name in model.inputs]),
+            len(self.preview.columns),
+            n_horizon=control.horizon,
             solver_options=dict(control.solver_options) if solver == control.solver else {},
             time_limit=control.time_limit,
             history=control.history,
             store_lagr_multiplier=False,
         )
-        outputs = dict(zip(model.outputs, ca.vertsplit(y_next), strict=True))
-        symbols = zip(self.preview.columns, ca.vertsplit(stages.tvp["economics"]), strict=True)
-        state_economics(self, study, outputs, dict(symbols), self._damping_cost(stages))
-        # set_tvp_fun() insists on a CasADi structure, which takes longer to fill than to solve.
-        self.tvp_fun, self.flags["set_tvp_fun"] = self._stage_parameters, True
+        outputs = dict(zip(model.outputs, ca.vertsplit(self._y_next), strict=True))
+        parameters = ca.vertsplit(self.model.tvp["economics"])
+        symbols = dict(zip(self.preview.columns, parameters, strict=True))
+        set_economics(self, study, outputs, terms, symbols, self._damping_cost())
+        given = by_signal(symbols)
+        self._rows = {
+            (term.signal, limit.key): limit.is_hard
+            for term in terms
+            for limit in term.limits(given[term.signal])
+        }
 
     def update(self, signal: str, /, **changes: Any) -> None:
         """Change a signal's quantities from the next step on, without a new set-up.
@@ -117,10 +109,8 @@ class EconomicMPC(QPMPC):
         A reading that is not finite is replaced by the forecast, or else by the previous reading.
         """
         for name, value in disturbances.items():
-            if name not in self._disturbances:
-                raise ValueError(
-                    f"{name!r} is no disturbance; {suggestion(name, self._disturbances)}"
-                )
+            if name not in (known := self._study.disturbances):
+                raise ValueError(f"{name!r} is no disturbance; {suggestion(name, known)}")
             self.preview.read(name, float(value), self._now)
 
     def back_off(self, estimator: Estimator) -> None:
@@ -179,9 +169,8 @@ class EconomicMPC(QPMPC):
         bounds, rows = self._multipliers()
         now, prices = self._now - self.settings.t_step, {}
         times = now + self.settings.t_step * np.arange(len(self.plan))
-        for name, key in self.preview.columns:
-            if f"{name} {key}" in self._nl_cons.keys():  # noqa: SIM118
-                prices[name, key] = float(rows[self._rows_of(f"{name} {key}")].mean())
+        for limit in self._rows:
+            prices[limit] = float(rows[self._rows_of(row_name(*limit))].mean())
         for name, planned, values in zip(
             self._predictor.inputs, self.plan.T, bounds.T, strict=True
         ):
@@ -196,43 +185,12 @@ class EconomicMPC(QPMPC):
         """The units in which the QP is solved: of each input, and of each limit by its name."""
         assert isinstance(self._route, QPRoute)
         variables, rows = np.split(self._route.scaling.units, [self.n_opt_x])
-        limits = {name: float(rows[self._rows_of(name)].max()) for name in self._nl_cons.keys()[1:]}
+        names = [row_name(*limit) for limit in self._rows]
+        limits = {name: float(rows[self._rows_of(name)].max()) for name in names}
         return variables[self._layout.plan[0]] * self._input_scale[0], limits
 
-    def _stage_model(self, model: PredictionModel) -> tuple[Any, Any]:
-        """The model that do-mpc gets, and the next outputs in its terms."""
-        large = not self._linear and equations(model).outputs.n_instructions() > _MOST_SX_OPERATIONS
-        stages = do_mpc.model.Model("discrete", "MX" if large else "SX")
-        model.declare_states(stages)
-        for name in model.inputs:
-            stages.set_variable("_u", name)
-        stages.set_variable("_tvp", "economics", len(self.preview.columns))
-        if self._linear:
-            stages.set_variable("_tvp", "linearisation", self._linear.size)
-            stages.set_variable("_tvp", "damping", 1 + model.n_u)
-
-        def maps() -> list[Any]:
-            x = ca.vertcat(*(stages.x[name] for name in model.states))
-            u = ca.vertcat(*(stages.u[name] for name in model.inputs))
-            if self._linear:
-                return self._linear.maps(stages.tvp["linearisation"], x, u)
-            x_next = model.transition(x, u)
-            return [x_next, model.observation(x), model.observation(x_next)]
-
-        model.define(stages, *maps()[:2])
-        return stages, maps()[2]  # setup() has replaced the symbols
-
-    def _damping_cost(self, stages: Any) -> Any:
-        """Its parameters are the weight, then the plan that the model was linearised along."""
-        if not self._linear:
-            return 0
-        weight, plan = ca.vertsplit(stages.tvp["damping"], [0, 1, 1 + stages.n_u])
-        return weight * ca.sumsqr((stages.u.cat - plan) / ca.DM(self._search.sizes))
-
-    def _stage_parameters(self, now: Any) -> Array:
-        return np.hstack(
-            [self.preview.table(float(np.ravel(now)[0])), self._entries, self._damping]
-        )
+    def _economics(self, now: float) -> Array:
+        return self.preview.table(now)
 
     def _start(self) -> None:
         super()._start()
@@ -261,68 +219,39 @@ class EconomicMPC(QPMPC):
     def _now(self) -> float:
         return float(self.t0[0])
 
-    def _optimise(self, x0: Any, deadline: float) -> tuple[Array, Attempt, Status]:
-        """For a nonlinear model: QPs and line searches, until the plan has converged."""
-        if not self._linear or flat(x0).size != self.model.n_x:  # QPMPC explains a wrong size
-            return super()._optimise(x0, deadline)
-        self._follow_bounds()
-        x0, u_prev, now = flat(x0), flat(self.u0), self._now
+    def _first_guess(self) -> Array:
+        return np.clip(self._shifted_plan(flat(self.u0)), *self.preview.input_limits(self._now))
+
+    def _reachable(self, plan: Array) -> Array:
         lower, upper = self._limits.inputs
-        plan = np.clip(self._shifted_plan(u_prev), *self.preview.input_limits(now))
+        return reachable(plan, lower, upper, self._moves)
 
-        def predicted(plans: Array) -> Array:
-            return self._predictor.simulate(x0, plans)[1][:, 1:]
+    def _payments(self, plans: Array, outputs: Array, economics: Array) -> Array:
+        model, signals = self._predictor, np.concatenate([plans, outputs[:, 1:]], axis=2)
+        values = dict(zip([*model.inputs, *model.outputs], signals.transpose(2, 0, 1), strict=True))
+        given = by_signal(dict(zip(self.preview.columns, economics[:-1].T, strict=False)))
+        paid = (term for term in self.preview.terms if term.is_paid)
+        return np.hstack([term.cost(values[term.signal], given[term.signal]) for term in paid])
 
-        def judge(plans: Array) -> Merit:
-            return self._judge(plans, predicted(plans), u_prev, now)
-
-        found = None
-        self._search.next_sample()
-        for _ in range(FIRST_ITERATIONS if self.plan is None else ITERATIONS):
-            with np.errstate(all="ignore"):  # QPMPC deals with what is not finite
-                along = self._predictor.linearise(x0, plan)
-                self._entries = self._linear.entries(along, plan)
-            self._damping[:-1, 0], self._damping[:-1, 1:] = self._search.damping, plan
-            p = self._parameters(x0)
-            attempt, status = solve_safely(self._route, p, deadline)
-            if attempt.solution is None:
-                break
-            target = attempt.solution.plan * self._input_scale
-            promised = linear_outputs(along, target - plan)
-            with np.errstate(all="ignore"):
-                outputs = np.array([along.y[1:], promised, predicted(target[None])[0]])
-                merits = self._judge(np.array([plan, target, target]), outputs, u_prev, now)
-                plan, converged = self._search.step(plan, target, merits, judge)
-            if plan is not target:  # the shifted plan need not keep to rate limits and blocks
-                plan = reachable(plan, lower, upper, self._moves)
-                attempt = attempt._replace(solution=self._moved(attempt.solution, x0, plan))
-            if runs_away(along, self._predictor.output_sizes):
-                self._search.damping = 0.0  # the step showed rounding, and not curvature
-            elif converged:
-                return p, attempt, status
-            found = p, attempt, _UNCONVERGED if status.ok else status
-        return found or (p, attempt, status)
-
-    def _moved(self, solution: Solution, x0: Array, plan: Array) -> Solution:
-        """The QP's solution with another plan, and the model's own states under it."""
-
-        def variables() -> Array:
-            x = solution.x * self._scale
-            x[self._layout.states] = self._predictor.simulate(x0, plan[None])[0].ravel()
-            x[self._layout.plan] = plan
-            return x / self._scale
-
-        return Solution(plan / self._input_scale, variables, lambda _: solution.multipliers)
+    def _limit_sizes(self) -> Array:
+        """The study's limits count by their signals' sizes, and a user's own by the QP's units."""
+        assert isinstance(self._route, QPRoute)
+        variables, rows = np.split(self._route.scaling.units.copy(), [self.n_opt_x])
+        variables[self._layout.plan] = np.inf
+        rows[self._layout.own_rows :][: np.isfinite(self._moves[1:]).sum()] = np.inf
+        for signal, key in self._rows:
+            rows[self._rows_of(row_name(signal, key))] = self._sizes[signal]
+        return np.concatenate([variables, rows])
 
 
-def input_sizes(model: PredictionModel, study: Problem) -> Array:
-    """Each input's range, or else its usual size. Disturbances cannot move, and do not count."""
-    sizes = []
-    for name, typical in zip(model.inputs, model.typical_inputs, strict=True):
+def signal_sizes(model: PredictionModel, study: Problem) -> dict[str, float]:
+    """An input's is its range, or else its usual size. Disturbances cannot move: theirs is inf."""
+    sizes = dict(zip(model.outputs, model.output_sizes.tolist(), strict=True))
+    for name, typical in zip(model.inputs, model.typical_inputs.tolist(), strict=True):
         spec = study.inputs.get(name)
         span = spec.widest[1] - spec.widest[0] if spec else np.inf
-        sizes.append(span if 0 < span < np.inf or not spec else abs(typical) or 1)
-    return np.array(sizes)
+        sizes[name] = span if 0 < span < np.inf or not spec else abs(typical) or 1.0
+    return sizes
 
 
 def _warn_of_short_horizon(model: PredictionModel, study: Problem) -> None:

@@ -1,53 +1,56 @@
-"""The economic problem, stated once through do-mpc's own interface."""
+"""Giving a list of terms to do-mpc, through its own interface."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import casadi as ca
 
-from dmpc_koopman.problem.signals import Signal
 from dmpc_koopman.problem.specification import Problem
+from dmpc_koopman.problem.terms import by_signal, quantities_of
+from dmpc_koopman.problem.terms.base import Term
 
 
-def state_economics(
+def set_economics(
     mpc: Any,
     problem: Problem,
     outputs: Mapping[str, Any],
+    terms: Sequence[Term] | None = None,
     symbols: Mapping[tuple[str, str], Any] | None = None,
     further_cost: Any = 0,
 ) -> None:
-    """Give any do-mpc MPC the problem's cost and limits.
+    """Give any do-mpc MPC the cost and the limits of each step.
 
-    Step k pays for u(k), for its move, and for y(k + 1): no input can change y(0). Each tier of a
-    soft limit has a slack, priced at the cost that it adds.
+    Step k pays for u(k), for its move, and for y(k + 1): no input can change y(0). Each limit
+    with a price has a slack.
 
     Args:
         outputs: The expressions of y(k + 1).
-        symbols: Parameters that stand for the problem's numbers, by (signal, quantity).
+        terms: By default the problem's own.
+        symbols: Parameters that stand for their quantities, by signal and key.
     """
     mpc.settings.t_step = problem.control.sample_time
     mpc.settings.n_horizon = problem.control.horizon
+    terms = terms or problem.terms
+    given = by_signal(symbols or quantities_of(terms))
+    values = {**{name: mpc.model.u[name] for name in problem.model_inputs}, **outputs}
     cost = ca.DM(0) + further_cost
-    for name, spec in problem.signals.items():
-        given = {key: (symbols or {}).get((name, key), v) for key, v in spec.quantities().items()}
-        value = outputs[name] if name in problem.outputs else mpc.model.u[name]
-        cost += _state_signal(mpc, name, spec, value, given)
+    for term in terms:
+        value, own = values[term.signal], given[term.signal]
+        cost += term.cost(value, own)
+        for limit in term.limits(own):
+            soft = {"soft_constraint": True, "penalty_term_cons": limit.price}
+            name = row_name(term.signal, limit.key)
+            mpc.set_nl_cons(name, limit.excess(value), ub=0, **({} if limit.is_hard else soft))
+        if term.move_cost:
+            mpc.rterm_factor[term.signal] += term.move_cost
     for name, spec in problem.inputs.items():
-        for side, limit in (("lower", spec.min), ("upper", spec.max)):
-            if isinstance(limit, float):
-                mpc.bounds[side, "_u", name] = limit
-        mpc.rterm_factor[name] = spec.move_cost
+        for side, bound in (("lower", spec.min), ("upper", spec.max)):
+            if isinstance(bound, float):
+                mpc.bounds[side, "_u", name] = bound
     mpc.set_objective(lterm=cost, mterm=ca.DM(0))
     mpc.set_rterm()
 
 
-def _state_signal(mpc: Any, name: str, spec: Signal, value: Any, given: Mapping[str, Any]) -> Any:
-    """Add the signal's constraints, and return its cost."""
-    for key, sign in (("min", -1), ("max", 1)):
-        if key in given:
-            mpc.set_nl_cons(f"{name} {key}", sign * (value - given[key]), ub=0)
-    for key, sign, _, slope in spec.hinges():
-        excess = sign * (value - given[key])
-        mpc.set_nl_cons(f"{name} {key}", excess, 0, soft_constraint=True, penalty_term_cons=slope)
-    tracking = spec.tracking_cost * (value - given["setpoint"]) ** 2 if "setpoint" in given else 0
-    return given["price"] * value + tracking
+def row_name(signal: str, key: str) -> str:
+    """What do-mpc calls a limit."""
+    return f"{signal} {key}"

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from dmpc_koopman.control.timeline import Time
 from dmpc_koopman.problem.schedule import Schedule, at, over_steps
 from dmpc_koopman.problem.signals import Disturbance, Input
 from dmpc_koopman.problem.specification import Problem
+from dmpc_koopman.problem.terms import quantities_of
+from dmpc_koopman.problem.terms.base import Term, during
 
 
 class Preview:
@@ -20,19 +23,20 @@ class Preview:
     Prices are those of step k, during which that output came about.
 
     Attributes:
+        terms: With the updates.
         columns: The (signal, quantity) of each column of ``table``.
         past: For each disturbance with a period, the times and readings of the last period.
     """
 
-    def __init__(self, problem: Problem, inputs: Sequence[str], typical: Array) -> None:
-        self._updates = Updates(problem)
+    def __init__(
+        self, problem: Problem, terms: Sequence[Term], inputs: Sequence[str], typical: Array
+    ) -> None:
+        self._updates, self._lead, self.terms = Updates(problem), problem.lead, terms
         self._shifts: dict[int, Array] = {}
         self.past: dict[str, deque[tuple[float, float]]] = {
             name: deque() for name, spec in problem.disturbances.items() if spec.period
         }
-        self.columns = [
-            (n, key) for n, spec in problem.signals.items() for key in spec.quantities()
-        ]
+        self.columns = list(quantities_of(terms))
         self.readings: dict[str, float] = {}  # of the disturbances
         self._inputs, self._typical = inputs, dict(zip(inputs, typical, strict=True))
         self._step = problem.control.sample_time
@@ -51,11 +55,8 @@ class Preview:
 
     def table(self, now: float) -> Array:
         """Every column at each stage."""
-        for column, schedule, delay in self._schedules:
-            if self.columns[column][1] == "price":
-                self._table[:, column] = schedule.mean(now + self._ahead, self._step)
-            else:
-                self._table[:, column] = schedule.at(now + delay + self._ahead)
+        for column, key, schedule, lead in self._schedules:
+            self._table[:, column] = during(key, schedule, now + self._ahead, self._step, lead)
         table = self._table.copy() if self._shifts else self._table
         for column, shift in self._shifts.items():
             table[:, column] += shift
@@ -124,10 +125,14 @@ class Preview:
         self._fill()
 
     def _fill(self) -> None:
+        self.terms = [
+            term if term.spec is (spec := self.specs[term.signal]) else replace(term, spec=spec)
+            for term in self.terms
+        ]
         self._table, self._schedules = np.zeros((len(self._ahead), len(self.columns))), []
-        for column, (name, key) in enumerate(self.columns):
-            if isinstance(value := self.specs[name].quantities()[key], Schedule):
-                self._schedules.append((column, value, self._step * (name not in self._inputs)))
+        for column, ((name, key), value) in enumerate(quantities_of(self.terms).items()):
+            if isinstance(value, Schedule):
+                self._schedules.append((column, key, value, self._lead(name)))
             else:
                 self._table[:, column] = value
         self._limits_vary = not all(_has_plain_limits(self.specs[name]) for name in self._inputs)

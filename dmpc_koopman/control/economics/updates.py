@@ -18,8 +18,10 @@ from dmpc_koopman.control.timeline import Time, Timeline
 from dmpc_koopman.data.log import later, without_fault_codes
 from dmpc_koopman.problem import units
 from dmpc_koopman.problem.schedule import Schedule, end_of, schedules, with_schedules
-from dmpc_koopman.problem.signals import SIDES, Input, Signal
+from dmpc_koopman.problem.signals import Signal
 from dmpc_koopman.problem.specification import Problem
+from dmpc_koopman.problem.terms.base import is_money
+from dmpc_koopman.problem.terms.limits import SIDES
 from dmpc_koopman.problem.unit_parsing import Translator, naming
 
 _CHANGEABLE = ("price", "min", "max", "setpoint", *SIDES, "pinned", "forecast")
@@ -53,6 +55,7 @@ class Updates:
     """
 
     def __init__(self, problem: Problem) -> None:
+        self._problem = problem
         self._step, self._currency = problem.control.sample_time, problem.currency
         self._tables = self._settled = _Tables(problem.named, {}, Timeline(problem.origin))
         self._pending: list[tuple[str, Changes]] = []  # what leads from _settled to _tables
@@ -237,7 +240,7 @@ class Updates:
         self, tables: _Tables, name: str, given: Changes, now: float, *, certain: bool
     ) -> _Tables:
         timeline = replace(tables.timeline)
-        is_input = isinstance(tables.specs[name], Input)
+        is_input = name in self._problem.inputs
 
         def placed(key: str, value: Any) -> Any:
             if isinstance(value, list):
@@ -245,7 +248,7 @@ class Updates:
             if not isinstance(value, dict):
                 return value
             # Only an input's quantities and the prices count in the present step already.
-            lead = 0.0 if is_input or key == "price" else self._step
+            lead = 0.0 if is_input or is_money(key) else self._step
             with naming(f"{name}: {key}"):
                 try:
                     schedule = timeline.placed(value, now, self._step, lead if certain else None)

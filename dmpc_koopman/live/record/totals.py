@@ -2,15 +2,18 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from dmpc_koopman.control.controller import Controller
 from dmpc_koopman.live.record.files import Row
-from dmpc_koopman.problem.signals import Signal
-from dmpc_koopman.simulation.ledger import step_cost
+from dmpc_koopman.live.signals.measurements import Sample
+from dmpc_koopman.live.study import LiveStudy
+from dmpc_koopman.problem.terms import charges
 
 
 @dataclass
 class Totals:
-    """Costs are the study's prices and penalties on the readings, whoever is in control."""
+    """Costs are the study's terms on the readings, whoever is in control."""
 
     cycles: int = 0
     engaged: int = 0
@@ -22,13 +25,24 @@ class Totals:
     cycle_seconds: float = 0.0  # of the latest cycle
     step_seconds: float = 0.0  # the controller's part of them
 
-    def add(self, row: Row, controller: Controller, time: float) -> None:
-        specs, step = controller.mpc.preview.specs, controller.model.sample_time
-        signals = {name: spec for name, spec in specs.items() if isinstance(spec, Signal)}
-        read = [name for name in signals if name in row.sample.read]
-        cost = sum(step_cost(signals[name], row.sample.read[name], time, step) for name in read)
+    def add(self, row: Row, last: Row | None, controller: Controller, source: LiveStudy) -> None:
         self.cycles, self.engaged = self.cycles + 1, self.engaged + row.engaged
-        self.cost, self.latest_cost = self.cost + cost, cost if len(read) == len(signals) else None
+        if last:
+            cost, is_whole = _step_cost(last.sample, row.sample, controller, source)
+            self.cost, self.latest_cost = self.cost + cost, cost if is_whole else None
 
     def timed(self, cycle: float, step: float) -> None:
         self.cycle_seconds, self.step_seconds = cycle, step
+
+
+def _step_cost(
+    begin: Sample, end: Sample, controller: Controller, source: LiveStudy
+) -> tuple[float, bool]:
+    """What the step that has just ended cost, and whether all its readings are there."""
+    study = source.study
+    read = {name: (begin if name in study.disturbances else end).read for name in study.named}
+    values = {name: np.array([own[name]]) for name, own in read.items() if name in own}
+    steps = study.steps(values, begin.read, source.time(end.date) - study.control.sample_time)
+    return sum(charges(controller.mpc.preview.terms, steps).values()), len(steps) == len(
+        study.signals
+    )

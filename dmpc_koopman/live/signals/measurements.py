@@ -10,8 +10,9 @@ from dmpc_koopman._common import Array
 from dmpc_koopman.control.controller import Controller
 from dmpc_koopman.live.connections.base import Reading
 from dmpc_koopman.live.signals.sensors import Effects, Sensor
-from dmpc_koopman.problem.signals import Input, Named, Output
+from dmpc_koopman.problem.signals import Input, Output
 from dmpc_koopman.problem.specification import Problem
+from dmpc_koopman.problem.toml_table import Named
 from dmpc_koopman.qp.adapter.views import flat
 from dmpc_koopman.study.file.live_schema import Live
 

@@ -10,8 +10,9 @@ import numpy as np
 from dmpc_koopman.control.controller import Controller
 from dmpc_koopman.live.connections.base import Reading
 from dmpc_koopman.problem.schedule import every_value, mapped
-from dmpc_koopman.problem.signals import SIDES, Disturbance, Input, Signal
+from dmpc_koopman.problem.signals import Disturbance, Input, Signal
 from dmpc_koopman.problem.specification import Problem
+from dmpc_koopman.problem.terms.limits import SIDES
 from dmpc_koopman.problem.unit_parsing import Translator
 from dmpc_koopman.study.file.live_schema import ENTRIES, Live
 
@@ -98,12 +99,9 @@ class Targets:
     def _wanted(self, name: str, entries: Mapping[str, float], pin: float | None) -> Changes:
         spec = self._study.named[name]
         if isinstance(spec, Disturbance):
-            return {"forecast": spec.forecast}
+            return spec.changeable()
         assert isinstance(spec, Signal)
-        wanted: Changes = {key: getattr(spec, key) for key in ("min", "max", "setpoint", "price")}
-        wanted |= {
-            side: [t.limit for t in getattr(spec, side)] for side in SIDES if getattr(spec, side)
-        }
+        wanted = spec.changeable()
         for key, value in entries.items():
             if key in SIDES:  # the first tier; those beyond it stay
                 first, *further = wanted[key]

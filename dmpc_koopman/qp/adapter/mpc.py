@@ -89,7 +89,7 @@ class AdaptedMPC(do_mpc.controller.MPC):
         raise NotImplementedError
 
     def _further(self, shared: Any) -> list[Further]:
-        """Expressions in ``opt_x`` and ``opt_p``. ``shared`` are slacks that no step's row holds."""
+        """Expressions in ``opt_x`` and ``opt_p``, which may hold the ``shared`` slacks."""
         return []
 
     def _yielding_rows(self) -> Indices:

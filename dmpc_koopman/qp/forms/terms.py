@@ -51,6 +51,15 @@ class Term(NamedTuple):
             parameters=self.parameters + steps * parameter_strides[self.parameters],
         )
 
+    def restricted(self, used: Mask) -> "Term":
+        """With the other parameters at zero. Positions then count only those that are ``used``."""
+        kind = ca.SX if self.function.is_a("SXFunction") else ca.MX
+        kept = np.flatnonzero(used[self.parameters[0]])
+        x, p = kind.sym("x", self.variables.shape[1]), kind.sym("p", len(kept))
+        results = self.function(x, spread(p, kept, self.parameters.shape[1]))
+        places = (np.cumsum(used) - 1)[self.parameters[:, kept]]
+        return Term(ca.Function("term", [x, p], results), self.variables, places)
+
     def __call__(self, x: Any, p: Any) -> tuple[Any, Any]:
         """The summed cost and the stacked constraints, for symbols of the whole problem."""
         arguments = [

@@ -10,11 +10,12 @@ from matplotlib.figure import Figure
 from dmpc_koopman._common import Array
 from dmpc_koopman.problem.schedule import at
 from dmpc_koopman.problem.signals import Signal
+from dmpc_koopman.problem.terms.base import Level
 from dmpc_koopman.report.figures.curves import Pen, draw, penned
 from dmpc_koopman.report.figures.panels import Panels
 from dmpc_koopman.report.text.events import events, start_date
 from dmpc_koopman.report.text.names import signal_title
-from dmpc_koopman.report.text.quantities import Level, price_unit
+from dmpc_koopman.report.text.quantities import price_unit
 from dmpc_koopman.study.run.results import Results
 
 _RED, _ORANGE, _GREEN = "#E53935", "#FFA500", "#2E7D32"

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from math import inf
 
 from dmpc_koopman.control.conventional.schema import Loop
-from dmpc_koopman.problem.signals import SIDES, Input, Output
-from dmpc_koopman.problem.units import kilowatts
+from dmpc_koopman.problem.signals import Output
+from dmpc_koopman.problem.terms import terms_of
 from dmpc_koopman.report.tables.responses import figure_text, time_text
 from dmpc_koopman.report.text.events import events, moment, start_date
 from dmpc_koopman.report.text.names import model_label, signal_name
-from dmpc_koopman.report.text.quantities import Level, amount, cost_unit, price_unit, quantity, role
+from dmpc_koopman.report.text.quantities import SignalWords, amount, quantity
 from dmpc_koopman.study.file.loading import Study
 from dmpc_koopman.study.run.results import Results
 
@@ -41,38 +41,11 @@ def assumptions(results: Results) -> dict[str, Facts]:
 
 
 def _signal(study: Study, name: str) -> Iterator[str]:
-    spec, path = study.signals[name], f"{role(study, name)}.{name}"
-
-    def text(key: str, value: Level, unit: str | None = None) -> str:
-        return quantity(study, f"{path}.{key}", value, name, unit)
-
-    each_step = cost_unit(study, name)
-    if spec.price:
-        price = text("price", spec.price, each_step)
-        if kilowatts(spec.unit) and f"{path}.price" not in study.typed:
-            price += f", which is {amount(spec.price, *price_unit(study, name))}"
-        yield f"Price: {price}"
-    ends = ("at least", "min", spec.min), ("at most", "max", spec.max)
-    if hard := [f"{word} {text(key, end)}" for word, key, end in ends if end not in (-inf, inf)]:
-        yield f"Hard limit: {' and '.join(hard)}"
-    for side, sign in SIDES.items():
-        for i, tier in enumerate(spec.tiers(sign)):
-            limit = text(f"{side}[{i}].limit", tier.limit)
-            cost = text(f"{side}[{i}].cost", tier.cost, each_step)
-            yield f"{tier.name} {'above' if sign > 0 else 'below'} {limit}: {cost}"
-    if spec.setpoint is not None:
-        cost = text("tracking_cost", spec.tracking_cost, cost_unit(study, name, squared=True))
-        yield f"Off the setpoint of {text('setpoint', spec.setpoint)}: {cost}"
+    spec = study.signals[name]
+    for term in terms_of(name, spec):
+        yield from term.describe(SignalWords(study, name))
     if isinstance(spec, Output) and spec.probability:
         yield f"Its first limits hold with a probability of {100 * spec.probability:g} %"
-    if isinstance(spec, Input):
-        if spec.move_cost:
-            unit = cost_unit(study, name, squared=True, each="move")
-            yield f"Movement: {text('move_cost', spec.move_cost, unit)}"
-        if spec.rate_limit:
-            yield f"Rate limit: {text('rate_limit', spec.rate_limit, f'{spec.unit} per step')}"
-        if spec.pinned is not None:
-            yield f"Pinned at {text('pinned', spec.pinned)}"
 
 
 def _loop(study: Study, path: str, moved: str, loop: Loop, given: Loop | None) -> Iterator[str]:

@@ -2,14 +2,37 @@
 
 import re
 from math import isclose
+from typing import NamedTuple
 
 from dmpc_koopman.problem import units
 from dmpc_koopman.problem.schedule import Schedule
+from dmpc_koopman.problem.terms.base import Level
 from dmpc_koopman.problem.unit_parsing import Translator
 from dmpc_koopman.report.tables.responses import time_text
 from dmpc_koopman.study.file.loading import Study
 
-Level = float | Schedule
+
+class SignalWords(NamedTuple):
+    """How the terms of one signal get their quantities as text."""
+
+    study: Study
+    signal: str
+
+    def level(self, key: str, value: Level, per: str = "") -> str:
+        unit = f"{self.study.named[self.signal].unit} per {per}" if per else None
+        return quantity(self.study, self._path(key), value, self.signal, unit)
+
+    def cost(self, key: str, value: Level, squared: bool = False, each: str = "step") -> str:
+        """A plain price of a power is also given for a kWh."""
+        (study, signal), path = self, self._path(key)
+        text = quantity(study, path, value, signal, cost_unit(study, signal, squared, each))
+        is_power = units.kilowatts(study.named[signal].unit)
+        if key.endswith("price") and is_power and path not in study.typed:
+            text += f", which is {amount(value, *price_unit(study, signal))}"
+        return text
+
+    def _path(self, key: str) -> str:
+        return f"{role(self.study, self.signal)}.{self.signal}.{key}"
 
 
 def quantity(study: Study, path: str, value: Level, signal: str, unit: str | None = None) -> str:
