@@ -54,6 +54,7 @@ nav:
       - How far each effect is known: effects.md
       - How a saving is judged: verdict.md
       - Going live: live.md
+      - The do-mpc templates: templates.md
       - QPMPC for do-mpc users: do-mpc.md
       - Export and import: export.md
       - The controller as C: embedded.md

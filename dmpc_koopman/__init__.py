@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from dmpc_koopman.control.estimation.estimator import Estimator as Estimator
     from dmpc_koopman.control.estimation.horizon_errors import score_horizon as score_horizon
     from dmpc_koopman.control.offset_free import OffsetFreeModel as OffsetFreeModel
+    from dmpc_koopman.control.template_model import TemplateModel as TemplateModel
+    from dmpc_koopman.control.template_mpc import TemplateMPC as TemplateMPC
     from dmpc_koopman.data.log import Log as Log
     from dmpc_koopman.data.log import LogWarning as LogWarning
     from dmpc_koopman.data.read import read_log as read_log
@@ -52,6 +54,8 @@ _HOMES = {
     "QPMPC": "qp.mpc",
     "Schedule": "problem.schedule",
     "Study": "study.file.loading",
+    "TemplateMPC": "control.template_mpc",
+    "TemplateModel": "control.template_model",
     "analyse": "models.analysis",
     "build_model": "export.importing",
     "export_controller": "embedded.export",

@@ -18,6 +18,7 @@ from dmpc_koopman.control.offset_free import OffsetFreeModel
 from dmpc_koopman.models.modes import unit_rows
 from dmpc_koopman.problem.signals import Output
 from dmpc_koopman.problem.specification import Problem
+from dmpc_koopman.qp.adapter.model import equations
 from dmpc_koopman.qp.adapter.views import flat
 from dmpc_koopman.qp.history import History
 
@@ -125,7 +126,7 @@ class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_
             step = Step(*before, u, np.where(used, y, np.nan))
             x, self._P = self.filter.correct(step, prediction)
         self.t0 = self.t0 + identified.sample_time
-        self.data.append(_time=self.t0, _x=x, _y=y, _u=u, _aux=lambda: self._aux(x))
+        self.data.append(_time=self.t0, _x=x, _y=y, _u=u, _aux=lambda: self._aux(x, u))
         if not (np.isfinite(x).all() and np.isfinite(self._P).all()):
             return self.start(y, u)
         return self._accept(x, used | waiting)
@@ -172,8 +173,8 @@ class Estimator(do_mpc.estimator.StateFeedback):  # the plainest base that save_
         self.x0 = ca.DM(x.tolist())
         return x[:, None].copy()
 
-    def _aux(self, x: Array) -> Array:
-        return np.concatenate([[0], self.model.measure(x)])  # do-mpc's first entry is a dummy
+    def _aux(self, x: Array, u: Array) -> Array:
+        return flat(equations(self.model).aux(x, u, 0, 0, 0))
 
 
 def _require_detectable(model: OffsetFreeModel, disturbance: str) -> None:

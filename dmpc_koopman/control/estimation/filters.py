@@ -74,6 +74,9 @@ class DoMpcEKF(Kalman):
         super().__init__(model, Q, R, horizon)
         self._ekf = do_mpc.estimator.EKF(model)
         self._ekf.settings.t_step = model.identified.sample_time
+        if model.n_tvp:  # the schedules of a TemplateModel, which its equations do not read
+            unread = self._ekf.get_tvp_template()
+            self._ekf.set_tvp_fun(lambda _: unread)
         self._ekf.setup()
         self._ekf.set_initial_guess()
 

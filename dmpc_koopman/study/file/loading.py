@@ -1,8 +1,10 @@
 """A study, and reading one from its file."""
 
+import os
 import tomllib
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from pydantic import ValidationError
 
@@ -12,6 +14,7 @@ from dmpc_koopman.simulation.builtin import BUILT_IN
 from dmpc_koopman.study.file.schema import StudyTables
 
 if TYPE_CHECKING:
+    from dmpc_koopman.control.template_mpc import BoundSignal
     from dmpc_koopman.models.model import Model
     from dmpc_koopman.simulation.plant import Plant
 
@@ -23,13 +26,32 @@ class Study(StudyTables):
     keyword with a dict, as in ``Study(inputs={...}, outputs={...}, control={...})``.
     """
 
-    def model(self, name: str) -> "Model":
-        """Identify the model of the table ``[models.<name>]`` from the study's data."""
+    def model(self, name: str, cache: PathLike | Sequence[PathLike] = ()) -> "Model":
+        """Identify the model of the table ``[models.<name>]`` from the study's data.
+
+        Args:
+            cache: Folders of results, or their parents. A model that was made there from the same
+                samples and settings is reused, and a new one is kept in the first folder.
+        """
         from dmpc_koopman.study.run import sources  # which needs do-mpc, as reading a file does not
+        from dmpc_koopman.study.run.cache import reused_or_trained
 
         require_defined("model", [name], self.models)
-        train = [] if self.models[name].file else sources.study_logs(self)[0]
-        return sources.study_model(self, name, train, progress=True)
+        if self.models[name].file:
+            return sources.study_model(self, name, [], progress=True)
+        folders = [cache] if isinstance(cache, str | os.PathLike) else cache
+        return reused_or_trained(self, name, [Path(folder) for folder in folders])
+
+    def bind(self, mpc: Any) -> "dict[str, BoundSignal]":
+        """Connect an MPC to the study, and return each input and output in that MPC's symbols.
+
+        The MPC is a ``TemplateMPC``, or any do-mpc MPC of a ``TemplateModel``. You then write out
+        its costs and limits, as ``template_mpc.py`` does. If the study states more than
+        they write, a ``TemplateMPC`` adds the rest with a warning, and any other MPC is refused.
+        """
+        from dmpc_koopman.control.template_mpc import bind
+
+        return bind(mpc, self)
 
     def plant(self, name: str) -> "Plant":
         """A plant, with a do-mpc ``model``, ``initial_state(y0)`` and its sensors' ``noise``.
