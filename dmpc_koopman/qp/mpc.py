@@ -28,7 +28,8 @@ class QPMPC(AdaptedMPC):
     """A ``do_mpc.controller.MPC`` for affine dynamics and a convex quadratic or linear cost.
 
     It is configured, set up and stepped like do-mpc's own. The input that it returns is always
-    finite and within its bounds, and ``status`` says how it came about.
+    finite and within its bounds, and ``status`` says how it came about. The cost may also hold
+    a convex ``fmax`` or ``fabs`` of affine terms, for which slacks are added.
 
     Args:
         model: A do-mpc model that is set up.
@@ -211,7 +212,8 @@ class QPMPC(AdaptedMPC):
 
     def _through_own_solver(self) -> NLPRoute:
         options, bounds = self.settings.nlpsol_opts, self._limits.bounds
-        return NLPRoute(self.S, self.nlp, options, self._layout, self._guess, bounds)
+        checks = self._weight_checks()
+        return NLPRoute(self.S, self.nlp, options, self._layout, self._guess, bounds, checks)
 
     def _qp_route(self) -> QPRoute:
         self._create_without_ipopt()
@@ -220,4 +222,5 @@ class QPMPC(AdaptedMPC):
         )  # zeros give no scale
         problem, qp = convex_qp(self, self._terms, self._parameters(x0))
         self._limits.refresh(self)
-        return QPRoute(problem, self._layout, self.settings, qp, self._limits.bounds)
+        bounds, checks = self._limits.bounds, self._weight_checks()
+        return QPRoute(problem, self._layout, self.settings, qp, bounds, checks)

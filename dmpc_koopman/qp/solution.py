@@ -8,6 +8,8 @@ from typing import Literal, NamedTuple
 
 from dmpc_koopman._common import Array
 
+Check = Callable[[Array], str | None]  # says what is wrong with the values of ``opt_p``
+
 
 @dataclass(frozen=True)
 class Status:

@@ -138,7 +138,7 @@ def test_a_linear_cost_alone():
         ({"rhs": lambda x, u: x + ca.floor(u)}, "right-hand side of 'x' is not affine"),
         ({"rhs": lambda x, u: x + u + (x > 50)}, "right-hand side of 'x' is not affine"),
         ({"lterm": lambda x, u: x**4}, "lterm is not quadratic"),
-        ({"lterm": lambda x, u: ca.fabs(x)}, "lterm is not quadratic.*set_nl_cons"),
+        ({"lterm": lambda x, u: ca.sign(x)}, "lterm is not quadratic.*fabs and fmax"),
         ({"lterm": lambda x, u: x * u}, "lterm is not convex"),
         ({"extra": lambda m, x, u: m.set_objective(-(x**2), 0 * x)}, "mterm is not convex"),
         ({"extra": lambda m, x, u: m.set_nl_cons("disc", x**2, 4)}, "constraint 'disc'"),

@@ -7,12 +7,11 @@ import casadi as ca
 import numpy as np
 
 from dmpc_koopman._common import Array
+from dmpc_koopman.qp.adapter.maxima import OTHERWISE
 from dmpc_koopman.qp.forms.coefficients import NotQuadratic
 from dmpc_koopman.qp.forms.parametric import QP, ParametricQP, is_convex
 from dmpc_koopman.qp.forms.terms import Term
 from dmpc_koopman.qp.solvers import backend
-
-_OTHERWISE = 'or keep it and use solver="ipopt"'
 
 
 def convex_qp(mpc: Any, terms: list[Term], p: Array) -> tuple[ParametricQP, QP]:
@@ -39,7 +38,8 @@ def _diagnose(mpc: Any, p: Array) -> str:
     symbols = ca.SX if model.symvar_type == "SX" else ca.MX
     sizes = (model.n_x, model.n_u, model.n_u, model.n_z, model.n_tvp, model.n_p)
     x, u, u_prev, z, tvp, fixed = (symbols.sym("v", size) for size in sizes)
-    variables, parameters = ca.vertcat(x, u, u_prev, z), ca.vertcat(tvp, fixed)
+    slacks = {cost.name: symbols.sym("s", cost.n_slacks) for cost in mpc._smooth_costs}
+    variables, parameters = ca.vertcat(x, u, u_prev, z, *slacks.values()), ca.vertcat(tvp, fixed)
 
     def quadratic(f: Any, g: Any) -> ParametricQP:
         return ParametricQP([Term.of(variables, parameters, f, g)], variables.numel())
@@ -48,13 +48,19 @@ def _diagnose(mpc: Any, p: Array) -> str:
         try:
             quadratic(symbols(0), ca.vec(expression))
         except NotQuadratic:
-            return f"{name} is not affine in the states and inputs; linearise it, {_OTHERWISE}"
+            return f"{name} is not affine in the states and inputs; linearise it, {OTHERWISE}"
 
-    moves = ca.dot(mpc.rterm_factor.cat, (u - u_prev) ** 2)
+    def cost_and_rows(name: str, *arguments: Any) -> tuple[Any, Any]:
+        for smooth in mpc._smooth_costs:
+            if smooth.name == name:
+                return tuple(smooth.function(*arguments, tvp, fixed, slacks[name]))
+        return getattr(mpc, f"{name}_fun")(*arguments, tvp, fixed), symbols(0, 1)
+
+    moves = ca.dot(mpc.rterm_factor.cat, (u - u_prev) ** 2), symbols(0, 1)
     costs = {
-        "lterm": mpc.lterm_fun(x, u, z, tvp, fixed),
-        "mterm": mpc.mterm_fun(x, tvp, fixed),
-        "rterm": mpc.rterm_fun(x, u, u_prev, z, tvp, fixed) if mpc.flags["rterm_fun"] else moves,
+        "lterm": cost_and_rows("lterm", x, u, z),
+        "mterm": cost_and_rows("mterm", x),
+        "rterm": cost_and_rows("rterm", x, u, u_prev, z) if mpc.flags["rterm_fun"] else moves,
     }
     given = mpc.opt_p(p)
     values = [
@@ -64,16 +70,17 @@ def _diagnose(mpc: Any, p: Array) -> str:
     ]
     for name, cost in costs.items():
         try:
-            qp = quadratic(cost, symbols(0, 1))
+            qp = quadratic(*cost)
         except NotQuadratic:
             return (
-                f"{name} is not quadratic or linear; write absolute values and maxima as soft "
-                f"constraints with set_nl_cons, {_OTHERWISE}"
+                f"{name} is not quadratic or piecewise linear; write it with squares, fabs and "
+                f"fmax of affine terms, {OTHERWISE}"
             )
         if not all(is_convex(qp(value).H) for value in np.unique(values, axis=0)):
-            return f"{name} is not convex; make its weights positive semidefinite, {_OTHERWISE}"
+            return f"{name} is not convex; make its weights positive semidefinite, {OTHERWISE}"
     return (
-        f"a term added to nlp_obj or nlp_cons is not convex and quadratic; change it, {_OTHERWISE}"
+        "a term added to nlp_obj or nlp_cons is not convex and quadratic (fabs and fmax get "
+        f"slacks only in lterm, mterm and rterm); change it, {OTHERWISE}"
     )
 
 

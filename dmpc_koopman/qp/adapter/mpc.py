@@ -11,7 +11,7 @@ import numpy as np
 from dmpc_koopman._buffered import Buffered
 from dmpc_koopman._common import Array, Indices
 from dmpc_koopman._dompc import do_mpc, quietly
-from dmpc_koopman.qp.adapter import slacks, stages
+from dmpc_koopman.qp.adapter import maxima, slacks, stages
 from dmpc_koopman.qp.adapter.limits import Limits
 from dmpc_koopman.qp.adapter.views import View, flat
 from dmpc_koopman.qp.forms.terms import Term, summed
@@ -55,6 +55,7 @@ class AdaptedMPC(do_mpc.controller.MPC):
         self._stale: frozenset[str] = frozenset()
         self._first_step_only = False
         self._shared_slacks = 0  # how many ``_further`` needs
+        self._added_slacks: list[int] = []  # the positions of those and of the maxima's
         super().__init__(model)
         self._settings = settings
 
@@ -102,6 +103,10 @@ class AdaptedMPC(do_mpc.controller.MPC):
         if not self.flags["setup"]:
             raise RuntimeError("the MPC is not set up; call setup() first")
 
+    def _weight_checks(self) -> list[maxima.Weights]:
+        """Each says for which ``opt_p`` the slacks of a cost's maxima misstate it."""
+        return [cost.weights for cost in self._smooth_costs if cost.weights]
+
     def _show(self, solution: Solution, p: Array) -> None:
         """Make this the solution that ``opt_x_num`` and its like give."""
         self._solution, self._p, self._stale = solution, p, self._VIEWS
@@ -142,12 +147,32 @@ class AdaptedMPC(do_mpc.controller.MPC):
         return [1] + [0] * (len(branches) - 1) if self._first_step_only else branches, *rest
 
     def _setup_nl_cons(self, nl_cons_input: list[Any]) -> None:
-        self._varying_penalties = slacks.set_up(self, super()._setup_nl_cons, nl_cons_input)
+        sizes = {cost.entry: cost.size for cost in self._smooth_costs}
+        self._varying_penalties = slacks.set_up(self, super()._setup_nl_cons, nl_cons_input, sizes)
+
+    def _update_bounds(self) -> None:
+        """do-mpc calls this again whenever a script changes ``bounds``."""
+        super()._update_bounds()
+        if self._added_slacks:
+            self._ub_opt_x.master[self._added_slacks] = np.inf
 
     def _prepare_nlp(self) -> None:
+        self.settings.check_for_mandatory_settings()
+        self._smooth_costs = maxima.smooth_costs(self, self._uses_ipopt)
+        if self._smooth_costs and self.settings.nl_cons_single_slack:
+            self._first_step_only = False  # a step's slacks are not the previous step's, moved on
+        with maxima.standing_in(self, self._smooth_costs) as rows_of_maxima:
+            self._state_steps()
+        self._state_further()
+        self._state_maxima(rows_of_maxima)
+        if self._added_slacks:
+            self._ub_opt_x.master[self._added_slacks] = np.inf
+
+    def _state_steps(self) -> None:
         with quietly():
             super()._prepare_nlp()
-        self._nlp_obj += slacks.varying_cost(self, self._varying_penalties)
+        steps = 1 if self._first_step_only else self.settings.n_horizon
+        self._nlp_obj += slacks.varying_cost(self, self._varying_penalties, steps)
         self._terms: list[Term] = []
         if self._first_step_only:
             self._terms, self._aux_term = stages.repeated(self, self._nlp_obj, self._nlp_cons)
@@ -155,15 +180,33 @@ class AdaptedMPC(do_mpc.controller.MPC):
             for limits in (self._nlp_cons_lb, self._nlp_cons_ub):
                 limits[1:] = [ca.repmat(ca.vertcat(*limits[1:]), self.settings.n_horizon)]
         self._own_rows = sum(limits.shape[0] for limits in self._nlp_cons_lb)
-        for further in self._further(slacks.shared(self)):
+
+    def _state_further(self) -> None:
+        shared = self._added_slacks = slacks.shared(self)
+        for further in self._further(self.opt_x.cat[shared] if shared else ca.DM(0, 1)):
             self._nlp_obj += further.cost
             self._nlp_cons.append(further.rows)
             self._nlp_cons_lb.append(further.lower)
             self._nlp_cons_ub.append(further.upper)
 
+    def _state_maxima(self, rows: list[list[Any]]) -> None:
+        """Their rows come last, so that all others are where they would be without them."""
+        first_row = ca.vertcat(*self._nlp_cons_lb).shape[0] if rows else 0
+        self._maxima = maxima.positions(self, self._smooth_costs, first_row)
+        self._last_terms: list[Term] = []
+        for cost, own in zip(self._smooth_costs, rows, strict=True):
+            places = cost.places(self)
+            self._added_slacks += places.ravel().tolist()
+            if self._first_step_only:
+                self._last_terms += stages.repeated_rows(self, own[0], len(places))
+            else:
+                self._nlp_cons += own
+            self._nlp_cons_lb.append(np.full(len(places) * cost.n_rows, -np.inf))
+            self._nlp_cons_ub.append(np.zeros(len(places) * cost.n_rows))
+
     def _create_nlp(self) -> None:
         self._layout = stages.layout(
-            self, self._own_rows, self._yielding_rows(), self._first_step_only
+            self, self._own_rows, self._yielding_rows(), self._maxima, self._first_step_only
         )
         self._limits, self._scale = Limits(self._layout), flat(self.opt_x_scaling)
         self._start()
@@ -178,8 +221,9 @@ class AdaptedMPC(do_mpc.controller.MPC):
         self._nlp_cons_ub = ca.vertcat(*self._nlp_cons_ub)
         self.n_opt_lagr = self._nlp_cons_lb.shape[0]
         rows = ca.vertcat(*self._nlp_cons)
-        if rows.numel():
+        if rows.numel() or not self._nlp_obj.is_zero():
             self._terms.append(Term.of(self.opt_x.cat, self.opt_p.cat, self._nlp_obj, rows))
+        self._terms += self._last_terms
         if self._first_step_only:
             del self._nlp_obj, self._nlp_cons  # for the properties below
         else:

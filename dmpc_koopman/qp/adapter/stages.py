@@ -13,7 +13,9 @@ from dmpc_koopman.qp.forms.terms import Term
 _KINDS = ("_x", "_z", "_u", "_eps")  # the order in ``opt_x``, in which each goes step by step
 
 
-def layout(mpc: Any, own_rows: int, yielding: Indices, repeated: bool) -> Layout:
+def layout(
+    mpc: Any, own_rows: int, yielding: Indices, maxima: list[Indices], repeated: bool
+) -> Layout:
     model, horizon, position = mpc.model, mpc.settings.n_horizon, np.arange(mpc.n_opt_x)
     signals, steps, first_signal = [], [], 0
     for (count, stride), width in zip(
@@ -34,6 +36,8 @@ def layout(mpc: Any, own_rows: int, yielding: Indices, repeated: bool) -> Layout
         algebraic=np.array(mpc.opt_x.f["_z", 0, 0], dtype=np.intp).reshape(-1, model.n_z or 1),
         own_rows=own_rows,
         yielding=yielding,
+        maxima=np.concatenate([np.empty(0, dtype=np.intp), *maxima]),
+        maxima_groups=np.repeat(np.arange(len(maxima)), [len(group) for group in maxima]),
         is_chain=repeated and model.model_type == "discrete" and not model.n_z,
     )
 
@@ -46,26 +50,46 @@ def repeated(mpc: Any, cost: Any, constraints: list[Any]) -> tuple[list[Term], T
     """
     horizon, model, x, p = mpc.settings.n_horizon, mpc.model, mpc.opt_x.cat, mpc.opt_p.cat
     nothing, no_rows = type(x)(0), type(x)(0, 1)
-    x_strides = np.concatenate([np.full(n * size, size * (n > 1)) for n, size in _sizes(mpc)])
-    p_strides = np.zeros(mpc.n_opt_p, dtype=np.intp)
-    p_strides[model.n_x :][: (horizon + 1) * model.n_tvp] = model.n_tvp
-
-    # The second step's cost is the first's, moved on by a step, with u(0) as the previous input.
-    unscaled = mpc.opt_x_unscaled
-    p_next = ca.vertcat(_moved_on(p, p_strides)[: -model.n_u], unscaled["_u", 0, 0])
-    second_cost = ca.Function("cost", [x, p], [cost])(_moved_on(x, x_strides), p_next)
+    strides, unscaled = _strides(mpc), mpc.opt_x_unscaled
     first = unscaled["_x", 0, 0, -1], unscaled["_u", 0, 0], unscaled["_z", 0, 0, -1]
     aux = equations(model).aux(*first, mpc.opt_p["_tvp", 0], mpc.opt_p["_p", 0])
     last = unscaled["_x", horizon, 0, -1], mpc.opt_p["_tvp", horizon], mpc.opt_p["_p", 0]
 
     def at_steps(count: int, f: Any, g: Any) -> Term:
-        return Term.of(x, p, f, g).repeated(count, x_strides, p_strides)
+        return Term.of(x, p, f, g).repeated(count, *strides)
 
     return [
         Term.of(x, p, cost + mpc.mterm_fun(*last), constraints[0]),
-        at_steps(horizon - 1, second_cost, no_rows),
+        at_steps(horizon - 1, _at_second_step(mpc, cost, strides), no_rows),
         at_steps(horizon, nothing, ca.vertcat(*constraints[1:])),
     ], at_steps(horizon, nothing, aux)
+
+
+def repeated_rows(mpc: Any, rows: Any, count: int) -> list[Term]:
+    """Rows at ``count`` steps. They may hold the previous input, as a cost may."""
+    x, p, strides = mpc.opt_x.cat, mpc.opt_p.cat, _strides(mpc)
+    terms = [Term.of(x, p, type(x)(0), rows)]
+    if count > 1:
+        second = Term.of(x, p, type(x)(0), _at_second_step(mpc, rows, strides))
+        terms.append(second.repeated(count - 1, *strides))
+    return terms
+
+
+def _strides(mpc: Any) -> tuple[Indices, Indices]:
+    """How far each variable and each parameter moves with a step."""
+    model, horizon = mpc.model, mpc.settings.n_horizon
+    x_strides = np.concatenate([np.full(n * size, size * (n > 1)) for n, size in _sizes(mpc)])
+    p_strides = np.zeros(mpc.n_opt_p, dtype=np.intp)
+    p_strides[model.n_x :][: (horizon + 1) * model.n_tvp] = model.n_tvp
+    return x_strides, p_strides
+
+
+def _at_second_step(mpc: Any, first: Any, strides: tuple[Indices, Indices]) -> Any:
+    """The first step's expression, moved on by a step, with u(0) as the previous input."""
+    x, p = mpc.opt_x.cat, mpc.opt_p.cat
+    x_next, p_next = map(_moved_on, (x, p), strides)
+    p_next = ca.vertcat(p_next[: -mpc.model.n_u], mpc.opt_x_unscaled["_u", 0, 0])
+    return ca.Function("first", [x, p], [first])(x_next, p_next)
 
 
 def _sizes(mpc: Any) -> list[tuple[int, int]]:

@@ -21,6 +21,8 @@ class Layout:
     algebraic: Indices  # at the first step, with a row for each collocation point
     own_rows: int  # constraints after these were added to ``nlp_cons`` by hand
     yielding: Indices  # constraints that may give way, though they involve no state
+    maxima: Indices  # the slacks and constraints for the cost's maxima, ordered like ``Bounds``
+    maxima_groups: Indices  # for each of those, a number that is the same at all steps
     is_chain: bool  # whether each step's states follow from the previous step alone, explicitly
 
     def dynamics(self, bounds: Bounds) -> Mask:
@@ -42,4 +44,6 @@ class Layout:
         """The limits that may give way, as all do that involve a state. Ordered like ``Bounds``."""
         rows = (jacobian @ self.states.astype(float) > 0) & ~self.dynamics(bounds)
         rows[self.yielding] = True
-        return np.concatenate([self.states, rows]) & np.isfinite(bounds).any(axis=0)
+        elastic = np.concatenate([self.states, rows]) & np.isfinite(bounds).any(axis=0)
+        elastic[self.maxima] = False
+        return elastic

@@ -119,5 +119,7 @@ def _simple_slacks(qp: ParametricQP, layout: Layout, bounds: Bounds, q: Array) -
     simple = layout.slacks & (np.diff(qp.A.indptr) == 1) & (np.diff(qp.H.indptr) == 0)
     simple &= (bounds.lower[:n] == 0) & (q > 0) & ~qp.q_varies
     rows = n + qp.A.indices[qp.A.indptr[:-1][simple]]
-    simple[simple] = np.isinf(bounds.lower[rows]) & np.isfinite(bounds.upper[rows])
+    # In a row that was added by hand, a slack may have another coefficient than -1.
+    is_plain = (rows < n + layout.own_rows) | np.isin(rows, layout.maxima)
+    simple[simple] = is_plain & np.isinf(bounds.lower[rows]) & np.isfinite(bounds.upper[rows])
     return simple

@@ -6,6 +6,7 @@ them (after Curtis and Reid, 1972). A change of the user's units shifts the vote
 alike. Units are powers of two, so scaling rounds nothing.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -82,16 +83,70 @@ def scaling(qp: QP, bounds: Bounds, layout: Layout) -> Scaling:
     softened = layout.slacks[entries.col]
     slacks = _largest(entries.col[softened], constraints[entries.row[softened]], n)
     variables = np.where(slacks > 0, slacks, variables)
-    units = np.concatenate([variables, constraints])
+    units = fitted_to_maxima(np.concatenate([variables, constraints]), qp, layout)
     return Scaling(units, cost_unit(qp, units, layout))
+
+
+def fitted_to_maxima(units: Array, qp: QP, layout: Layout) -> Array:
+    """These units, with those of the maxima's rows and slacks following the other variables'.
+
+    Each has one unit for all steps, since a price in a row may be zero at some of them. If it is
+    zero at all, the slack gets the largest unit in which it outweighs no cost and no other row.
+    """
+    places, groups, n = layout.maxima, layout.maxima_groups, len(qp.q)
+    if not len(places):
+        return units
+    group, count, entries = np.full(len(units), -1), groups.max() + 1, qp.A.tocoo()
+    group[places] = groups
+    chosen = group[n + entries.row] >= 0
+    rows, columns, slopes = n + entries.row[chosen], entries.col[chosen], entries.data[chosen]
+    is_own = (group[columns] >= 0) & (slopes < 0)  # the slack that the row pushes up
+    own_rows, own_slacks = rows[is_own], columns[is_own]
+    rows, columns, slopes = rows[~is_own], columns[~is_own], np.abs(slopes[~is_own])
+
+    def at_all_steps(positions: Indices, sizes: Array) -> Array:
+        """For each position, the largest size in its group, or 0 if it is in none."""
+        return np.where(group < 0, 0, _largest(group[positions], sizes, count + 1)[group])
+
+    def outwards(known: Array) -> Array:
+        known = np.maximum(known, at_all_steps(rows, slopes * known[columns]))
+        return np.maximum(known, at_all_steps(own_slacks, known[own_rows]))
+
+    def inwards(known: Array) -> Array:
+        shares = np.maximum(in_cost, at_all_steps(columns, slopes * _inverse(known[rows])))
+        known = np.where(known > 0, known, _inverse(shares))
+        return np.where(known > 0, known, at_all_steps(own_rows, known[own_slacks]))
+
+    fitted = _settled(outwards, np.where(group < 0, units, 0))
+    in_cost = at_all_steps(np.arange(n), np.abs(qp.q) * _inverse(_cost_sizes(qp, fitted).max()))
+    fitted = _settled(inwards, fitted)
+    return np.where(fitted > 0, _rounded(fitted), units)
 
 
 def cost_unit(qp: QP, units: Array, layout: Layout) -> float:
     """From the cost's largest coefficient. Penalties count only if there is nothing else."""
-    own = units[: len(qp.q)]
-    sizes = np.maximum(np.abs(qp.H.diagonal()) * own**2, np.abs(qp.q) * own)
+    sizes = _cost_sizes(qp, units)
     largest = sizes.max(where=~layout.slacks, initial=0) or sizes.max() or _COST_SIZE
     return float(_rounded(np.array(largest / _COST_SIZE)))
+
+
+def _cost_sizes(qp: QP, units: Array) -> Array:
+    own = units[: len(qp.q)]
+    return np.maximum(np.abs(qp.H.diagonal()) * own**2, np.abs(qp.q) * own)
+
+
+def _settled(step: Callable[[Array], Array], units: Array) -> Array:
+    """Each step reaches one level further through nested maxima."""
+    for _ in range(_MOST_PASSES):
+        units, previous = step(units), units
+        if np.array_equal(units, previous):
+            break
+    return units
+
+
+def _inverse(sizes: Array) -> Array:
+    """Zero stands for an unknown size, and stays zero."""
+    return 1 / np.where(sizes > 0, sizes, np.inf)
 
 
 def _signal_units(

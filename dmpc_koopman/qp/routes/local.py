@@ -8,7 +8,7 @@ from dmpc_koopman._buffered import Buffered
 from dmpc_koopman._common import Array
 from dmpc_koopman.qp.forms.layout import Layout
 from dmpc_koopman.qp.forms.parametric import QP
-from dmpc_koopman.qp.forms.scaling import Converter, Scaling, cost_unit, scaling
+from dmpc_koopman.qp.forms.scaling import Converter, Scaling, cost_unit, fitted_to_maxima, scaling
 from dmpc_koopman.qp.routes.optimality import fault
 from dmpc_koopman.qp.solvers.base import Bounds, Result
 from dmpc_koopman.qp.sparsity import pattern_of, with_entries
@@ -48,7 +48,8 @@ class LocalQP:
     def is_optimal(self, answer: Result, p: Array, bounds: Bounds, units: Scaling) -> bool:
         """In these units of the variables and constraints, and in the cost's present one."""
         qp = self(answer.x, p)
-        units = units._replace(cost=cost_unit(qp, units.units, self._layout))
+        present = fitted_to_maxima(units.units, qp, self._layout)
+        units = Scaling(present, cost_unit(qp, present, self._layout))
         scaled = Converter(qp, units)
         (H, A), (q, b) = scaled.matrices(qp), scaled.vectors(qp)
         offset, (lower, upper) = np.append(0 * q, b), units.of(bounds)

@@ -1,6 +1,6 @@
 """From do-mpc's parameters and bounds to a solution, through do-mpc's own NLP solver."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,7 @@ from dmpc_koopman.qp.forms.layout import Layout
 from dmpc_koopman.qp.forms.scaling import Scaling
 from dmpc_koopman.qp.routes.local import LocalQP
 from dmpc_koopman.qp.routes.relaxation import COST_IGNORED, widened, worst_violation
-from dmpc_koopman.qp.solution import Attempt, Solution
+from dmpc_koopman.qp.solution import Attempt, Check, Solution
 from dmpc_koopman.qp.solvers.base import Bounds, Result
 from dmpc_koopman.qp.sparsity import pattern_of
 
@@ -35,7 +35,9 @@ class NLPRoute:
         layout: Layout,
         guess: Callable[[], Array],
         bounds: Bounds,
+        checks: Sequence[Check] = (),
     ) -> None:
+        self.checks = checks
         self._solver, self._nlp, self._options = solver, nlp, options
         self._layout, self._guess, self._bounds = layout, guess, bounds
         self._size = len(layout.states)

@@ -17,9 +17,15 @@ def solve_safely(route: QPRoute | NLPRoute, p: Array, deadline: float) -> tuple[
 
     Both are tried, the likelier first, as few solvers tell infeasibility from their other troubles.
     An attempt with no solution is a fallback.
+
+    If the parameters fail one of the route's ``checks``, the cost is not convex. A QP solver is
+    then not asked, and IPOPT's answer is not called optimal.
     """
-    attempt = route.solve(p)
-    remedies = [route.solve_again, route.solve_relaxed]
+    complaint = next(filter(None, (check(p) for check in route.checks)), None)
+    if complaint and isinstance(route, QPRoute):
+        attempt, remedies = Attempt(None, complaint), []
+    else:
+        attempt, remedies = route.solve(p), [route.solve_again, route.solve_relaxed]
     for remedy in reversed(remedies) if "infeasible" in attempt.message.lower() else remedies:
         if attempt.solution is None and perf_counter() < deadline:
             further = remedy(p)
@@ -33,4 +39,6 @@ def solve_safely(route: QPRoute | NLPRoute, p: Array, deadline: float) -> tuple[
         if attempt.message == COST_IGNORED:
             detail += f", and {COST_IGNORED}"
         return attempt, Status("relaxed", detail)
+    if complaint:
+        return attempt, Status("unconverged", f"{complaint}, so a better plan may exist")
     return attempt, _OPTIMAL if attempt.converged else _UNCONFIRMED

@@ -1,5 +1,6 @@
 """From do-mpc's parameters and bounds to a checked solution, through QP solvers."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,13 +8,13 @@ import numpy as np
 from dmpc_koopman._common import Array
 from dmpc_koopman.qp.forms.layout import Layout
 from dmpc_koopman.qp.forms.parametric import QP, ParametricQP, is_convex
-from dmpc_koopman.qp.forms.scaling import Scaling, cost_unit, scaling
+from dmpc_koopman.qp.forms.scaling import Scaling, cost_unit, fitted_to_maxima, scaling
 from dmpc_koopman.qp.routes.choice import is_too_large_for_dense
 from dmpc_koopman.qp.routes.prepared import PreparedQP
 from dmpc_koopman.qp.routes.relaxation import COST_IGNORED
 from dmpc_koopman.qp.routes.stale_scaling import Fading
 from dmpc_koopman.qp.settings import QPSettings
-from dmpc_koopman.qp.solution import Attempt
+from dmpc_koopman.qp.solution import Attempt, Check
 from dmpc_koopman.qp.solvers.base import Bounds, SolverUnavailable
 
 _COST_DRIFT = 30.0  # the factor by which the cost may grow or shrink before it is scaled anew
@@ -28,8 +29,15 @@ class QPRoute:
     _second: PreparedQP | None
 
     def __init__(
-        self, problem: ParametricQP, layout: Layout, settings: QPSettings, qp: QP, bounds: Bounds
+        self,
+        problem: ParametricQP,
+        layout: Layout,
+        settings: QPSettings,
+        qp: QP,
+        bounds: Bounds,
+        checks: Sequence[Check] = (),
     ) -> None:
+        self.checks = checks
         self._problem, self._layout = problem, layout
         self._settings, self._bounds = settings, bounds
         self._given_up = self._pause = 0
@@ -40,7 +48,8 @@ class QPRoute:
 
     def __reduce__(self) -> tuple:
         """Solvers cannot be copied, so a copy builds its own."""
-        return type(self), (self._problem, self._layout, self._settings, self._qp, self._bounds)
+        stated = self._problem, self._layout, self._settings
+        return type(self), (*stated, self._qp, self._bounds, self.checks)
 
     @property
     def form(self) -> str:
@@ -67,7 +76,7 @@ class QPRoute:
     def solve(self, p: Array) -> Attempt:
         """Scale anew if the cost or the state has changed its size, or if the units fail."""
         qp = self._problem(p)
-        if self._cost_unit is None or self._cost_has_drifted(qp):
+        if self._cost_unit is None or self._cost_has_drifted(qp) or self._maxima_have_drifted(qp):
             self._rescale(qp)
         attempt = self._solve(qp)
         is_sound = attempt.solution and not self._fading.has_faded(qp, self.scaling, attempt.force)
@@ -182,6 +191,13 @@ class QPRoute:
         assert self._cost_unit is not None
         ratio = cost_unit(qp, self._first.scaling.units, self._layout) / self._cost_unit
         return not 1 / _COST_DRIFT < ratio < _COST_DRIFT
+
+    def _maxima_have_drifted(self, qp: QP) -> bool:
+        """A price inside a maximum changes the size of its rows, and not the cost's vector."""
+        if not (len(self._layout.maxima) and self.matrices_vary and qp.is_finite()):
+            return False
+        ratios = fitted_to_maxima(self.scaling.units, qp, self._layout) / self.scaling.units
+        return not 1 / _COST_DRIFT < ratios.min() <= ratios.max() < _COST_DRIFT
 
 
 def _is_whole(attempt: Attempt) -> bool:
