@@ -85,7 +85,7 @@ class Controller:
     ) -> None:
         study.check_units(model.units, "the model")
         augmented = OffsetFreeModel(model, study)
-        self.model = augmented.identified
+        self.model = model = augmented.identified
         self.inputs = [name for name in model.inputs if name in study.inputs]
         self.disturbances = [name for name in model.inputs if name in study.disturbances]
         self._units = {name: spec.unit for name, spec in study.named.items()} | dict(model.units)
@@ -202,6 +202,9 @@ class Controller:
             else:
                 _log.warning("%s reads %g, which is skipped", name, unused[name])
         self._skipped = tuple(unused)
+        self.mpc.book(
+            x, np.where([name in unused for name in self.model.outputs], np.nan, y) if unused else y
+        )
         return x, y, self._skipped
 
     def update(self, signal: str, /, **changes: Any) -> None:
@@ -235,7 +238,7 @@ class Controller:
         return dict(compress(zip(names, w, strict=True), ~used))
 
     def save_state(self, path: PathLike) -> None:
-        """Write the estimate, plan, clock, pins and updates to a file, for a bumpless restart."""
+        """Write the estimate, plan, clock, updates, peaks and totals, for a bumpless restart."""
         if self.mpc.plan is None:
             raise ValueError("the controller has no state to save before its first step")
         arrays = {**self.estimator.get_state(), "plan": self.mpc.plan, "A": self.model.A}

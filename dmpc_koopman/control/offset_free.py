@@ -12,6 +12,7 @@ from dmpc_koopman.control.estimation.readings import reading_periods
 from dmpc_koopman.control.prediction import Linearisation, PredictionModel
 from dmpc_koopman.export import symbolic
 from dmpc_koopman.models.analysis import resting_state
+from dmpc_koopman.models.idle_inputs import with_idle_inputs
 from dmpc_koopman.models.model import Model, require_inputs
 from dmpc_koopman.models.modes import dead_steps, delayed_inputs
 from dmpc_koopman.problem.specification import Problem
@@ -33,7 +34,7 @@ class OffsetFreeModel(PredictionModel):
 
     def __init__(self, model: Model, study: Problem) -> None:
         require_inputs(model.inputs, "a controller")
-        _check_names(model, study)
+        _check_names(model := with_idle_inputs(model, study.idle_loads), study)
         self.identified = model = model.resample(study.control.sample_time)
         n, p = model.latent_size, len(model.outputs)
         self.delayed_inputs = delayed_inputs(model)

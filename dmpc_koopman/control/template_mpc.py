@@ -67,13 +67,13 @@ class TemplateMPC(EconomicMPC):
     def setup(self) -> None:
         _take_settings(self, self.preview, self._study)
         written = {row["expr_name"] for row in self.nl_cons_list}
-        self._rows = {key: row for key, row in self._rows.items() if row_name(*key) in written}
+        self._rows = [limit for limit in self._rows if row_name(*limit) in written]
         super().setup()
 
     def _release(self) -> dict[str, BoundSignal]:
         """Take out the terms that a template writes."""
         study, parameters = self._study, ca.vertsplit(self.model.tvp["economics"])
-        symbols = dict(zip(self.preview.columns, parameters, strict=True))
+        symbols = dict(zip(self.preview.columns, parameters, strict=False))
         outputs = dict(zip(self._predictor.outputs, ca.vertsplit(self._y_next), strict=True))
         signals = _signals(self, study, outputs, lambda name, key, _: symbols[name, key])
         remaining, rows = self.lterm, set()

@@ -34,8 +34,9 @@ def quantities(
     found, step = [], problem.control.sample_time
     for (name, key), identifier in zip(stated, _identifiers(problem, list(stated)), strict=True):
         value = stated[name, key]
-        role = next(r for r in ("inputs", "outputs", "disturbances") if name in getattr(problem, r))
-        times = step * np.arange(_length(value, step, f"{role}.{name}.{key.split()[0]}"))
+        times = step * np.arange(
+            _length(value, step, f"{problem.role(name)}.{name}.{key.split()[0]}")
+        )
         value = nan if value is None else value
         averaged = is_money(key) or key == "forecast"
         values = over_steps(value, times, step) if averaged else at(value, times)

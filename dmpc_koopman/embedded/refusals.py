@@ -8,6 +8,8 @@ from dmpc_koopman.embedded.arrays import blocks
 from dmpc_koopman.models.analysis import spectral_radius
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.problem.specification import Problem
+from dmpc_koopman.problem.terms import quantities_of
+from dmpc_koopman.problem.terms.period_term import PeriodTerm
 
 _MOST_BYTES = 500e6
 _MOST_CORNERS = 256
@@ -40,6 +42,14 @@ def refuse_unsupported(model: Model, study: Problem) -> None:
             faults[f"outputs.{name}.probability"] = "has no back-off; move the limit in instead"
     for name in (name for name, spec in study.disturbances.items() if spec.period):
         faults[f"disturbances.{name}.period"] = "keeps no past readings; give it a forecast instead"
+    for term in (term for term in study.terms if isinstance(term, PeriodTerm)):
+        key = f"{study.role(term.signal)}.{term.signal}.{term.table}"
+        faults[key] = "has no calendar, and keeps nothing through a reset; remove it"
+    for name in study.derived:
+        faults[f"derived.{name}"] = "has no derived signals"
+    for name, key in quantities_of(study.terms):
+        if key == "sell_price" or key.endswith("cost"):
+            faults[f"{study.role(name)}.{name}.{key.split()[0]}"] = "has fixed prices on its limits"
     if faults:
         raise ValueError(". ".join(f"{key}: the C controller {why}" for key, why in faults.items()))
 

@@ -61,6 +61,7 @@ class RunningController:
                 return None
             successor._observe(self._unseen.popleft())
         successor.targets.entries = self.targets.entries
+        successor.controller.mpc.accounts.set_state(self.controller.mpc.accounts.get_state())
         if (plan := self.controller.mpc.plan) is not None:
             rows = plan[np.minimum(1 + np.arange(_FADE), len(plan) - 1)].tolist()
             inputs = self.controller.model.inputs

@@ -13,6 +13,7 @@ from dmpc_koopman.live.connections.base import Reading
 from dmpc_koopman.live.connections.link import Command, Link, LinkError, Mode, WritingLink
 from dmpc_koopman.live.controller import RunningController
 from dmpc_koopman.live.engagement import Engagement, Rules, Seen
+from dmpc_koopman.live.record.accounts import restore_accounts, save_accounts
 from dmpc_koopman.live.record.files import Record, Row
 from dmpc_koopman.live.record.journal import Journal
 from dmpc_koopman.live.record.restart import samples_before
@@ -47,6 +48,9 @@ class Loop:
         self.state = Engagement(Rules(coast, live.failures))
         self.journal, self.totals = Journal(source.origin), Totals()
         self.running = RunningController(source, model, samples_before(source, coast))
+        accounts, resumed = self.running.controller.mpc.accounts, bool(self.running.recent)
+        if fault := restore_accounts(source, accounts, resumed):
+            self.journal.tell("warning", fault)
         self.planner, self.following = self.running, Following(link, live, study)
         self._measurements = Measurements(live, study, self.running.controller)
         self._actuation = Actuation(link, live, study) if isinstance(link, WritingLink) else None
@@ -250,6 +254,7 @@ class Loop:
         except ValueError as error:
             journal.alarm("file", str(error))
         journal.stand("schedule", {line: line for line in source.uncovered(source.time(tick.date))})
+        journal.alarm("accounts", save_accounts(source, self.running.controller.mpc.accounts))
         switched = self._switch_model(tick)
         self._record.renew(self.running.controller, tick.date, now=switched)
         journal.alarm("record", self._record.fault)

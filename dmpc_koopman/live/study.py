@@ -12,6 +12,7 @@ from dmpc_koopman.live.extras import needing
 from dmpc_koopman.live.watched_files import WatchedFiles
 from dmpc_koopman.problem.clock import DAY, between
 from dmpc_koopman.problem.schedule import Schedule, end_of, schedules, with_schedules
+from dmpc_koopman.problem.terms.period_term import PeriodTerm
 from dmpc_koopman.study.file.live_schema import Live
 from dmpc_koopman.study.file.loading import Study, parsed
 
@@ -38,9 +39,13 @@ class LiveStudy:
         self.origin = now.astimezone(_zone(self.live.timezone))
         self.study = self._placed(study)
         self._files, self._ends = WatchedFiles(files), _ends(self.study)
-        for key, schedule in schedules({**study.inputs, **study.disturbances, **study.outputs}):
+        for key, schedule in schedules(study.tables):
             if not (schedule.start or schedule.period):
                 warnings.warn(f"{key} has no date, so it begins anew at each start", stacklevel=2)
+        for term in (term for term in study.terms if isinstance(term, PeriodTerm)):
+            if not term.periods.is_on_the_calendar:
+                key = f"{term.signal}.{term.table}"
+                warnings.warn(f"{key} has no start, so it counts from the first run", stacklevel=2)
 
     def time(self, date: datetime) -> float:
         return round(between(self.origin, date), 6)
@@ -71,7 +76,7 @@ class LiveStudy:
     def uncovered(self, now: float) -> list[str]:
         """A line for each dated schedule that does not cover the present."""
         lines = []
-        for key, schedule in schedules(self.study.named):
+        for key, schedule in schedules(self.study.tables):
             if schedule.start and not schedule.period:
                 if now >= end_of(schedule):
                     lines.append(f"{key} has run out, and its last value stays")
@@ -85,7 +90,7 @@ class LiveStudy:
                 schedule = schedule.model_copy(update={"start": _A_MONDAY})
             return schedule.starting(self.origin)
 
-        return with_schedules(study, place)
+        return with_schedules(study, place).dated(self.origin)
 
 
 def _ends(study: Study) -> list[tuple[str, float]]:

@@ -9,16 +9,18 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from dmpc_koopman.problem.schedule import Schedule, Varying, ever_above
-from dmpc_koopman.problem.terms import quantities_of, terms_of
+from dmpc_koopman.problem.terms import KINDS, quantities_of, terms_of
 from dmpc_koopman.problem.terms.limits import SIDES, LimitKeys
 from dmpc_koopman.problem.terms.movement import MovementKeys
+from dmpc_koopman.problem.terms.peak import PeakKeys
 from dmpc_koopman.problem.terms.price import PriceKeys
+from dmpc_koopman.problem.terms.total import TotalKeys
 from dmpc_koopman.problem.terms.tracking import TrackingKeys
 from dmpc_koopman.problem.toml_table import Named, Range
 from dmpc_koopman.problem.units import Seconds, Share
 
 
-class Signal(TrackingKeys, LimitKeys, PriceKeys):
+class Signal(TotalKeys, PeakKeys, TrackingKeys, LimitKeys, PriceKeys):
     """A signal that can have costs and limits."""
 
     def stated(self) -> dict[str, float | Schedule]:
@@ -27,13 +29,17 @@ class Signal(TrackingKeys, LimitKeys, PriceKeys):
         every = {"min": self.min, "max": self.max, "setpoint": self.setpoint, **soft}
         return {k: v for k, v in every.items() if v is not None and v not in (-inf, inf)}
 
+    @property
+    def is_paid_for(self) -> bool:
+        return self.is_priced or self.peak is not None
+
     def quantities(self) -> dict[str, float | Schedule]:
         """Those of all its terms."""
         return {key: value for (_, key), value in quantities_of(terms_of("", self)).items()}
 
     def changeable(self) -> dict[str, Any]:
         """The keywords of an update that restores this table."""
-        return {k: v for term in terms_of("", self) for k, v in term.changeable().items()}
+        return {k: v for kind in KINDS for k, v in kind("", self).changeable().items()}
 
 
 class Input(MovementKeys, Signal):

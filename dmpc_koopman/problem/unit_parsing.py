@@ -8,8 +8,23 @@ from typing import Any
 from dmpc_koopman.problem import units
 from dmpc_koopman.problem.schedule_table import from_table
 
-_LEVELS = ("min", "max", "setpoint", "pinned", "forecast", "limit", "value", "bias", "stuck_at")
-_COSTS = {"price": 1, "cost": 1, "tracking_cost": 2, "move_cost": 2}  # powers of the signal's unit
+# The keys that take a unit. Those of a table in ``_TABLES`` are named with it.
+_LEVELS = (
+    *("min", "max", "setpoint", "pinned", "forecast", "limit", "value", "bias", "stuck_at"),
+    "peak.so_far",
+)
+_SUMS = ("total.min", "total.max", "total.so_far")
+# With their powers of the signal's unit
+_COSTS = {
+    "price": 1,
+    "sell_price": 1,
+    "cost": 1,
+    "tracking_cost": 2,
+    "move_cost": 2,
+    "peak.cost": 1,
+}
+_PAID_ONCE = ("move_cost", "peak.cost")  # and not for a time
+_TABLES = ("peak", "total")
 
 
 class Translator:
@@ -39,7 +54,9 @@ class Translator:
             if key == "valid" and isinstance(value, list | tuple):
                 return [self.value(path, "limit", end, unit) for end in value]
             return self.table(path, value, unit)
-        if key not in (*_LEVELS, *_COSTS, "rate_limit", "size", "band"):
+        if key in _TABLES and isinstance(value, Mapping):
+            return {k: self.value(f"{path}.{k}", f"{key}.{k}", v, unit) for k, v in value.items()}
+        if key not in (*_LEVELS, *_SUMS, *_COSTS, "rate_limit", "size", "band"):
             return value
         convert = partial(self._converted, key, unit)
         with naming(path):
@@ -60,7 +77,7 @@ class Translator:
             return number * units.gain(unit, moved, read)
 
     def _schedule(self, path: str, table: Mapping[str, Any], convert: Callable) -> Any:
-        schedule = from_table(table, self._context, priced=path.endswith("price"))
+        schedule = from_table(table, self._context, priced=path.endswith(("price", "cost")))
         unit, values = schedule.pop("unit", None), schedule.get("values")
         if not isinstance(values, list | tuple) or not (unit or any(map(units.is_typed, values))):
             return schedule
@@ -81,13 +98,15 @@ class Translator:
             self._named |= {units.currency_of(unit)} - {""}
             if len(self._named) > 1 and not units.currency_of(self.currency):
                 raise ValueError(f"costs are in {' and '.join(sorted(self._named))}; use one")
-            step = None if key == "move_cost" else self.step
+            step = None if key in _PAID_ONCE else self.step
             return number * units.money(unit, self.currency, signal, _COSTS[key], step)
-        if key in _LEVELS:
+        if key in _LEVELS and not signal.startswith("Δ"):
             return float(units.level(number, unit, signal))
+        if key in _SUMS:
+            return units.summed(number, unit, signal, self.step)
         if key == "rate_limit":
             return number * units.change_per_step(unit, signal, self.step)
-        return float(units.level(number, unit, signal) - units.level(0.0, unit, signal))
+        return units.change(number, unit, signal)
 
 
 @contextmanager

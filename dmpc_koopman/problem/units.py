@@ -90,6 +90,21 @@ def level(value: Any, unit: str, target: str) -> Any:
     return _converted(registry().Quantity(value, _unit(unit)), _unit(target), unit, target)
 
 
+def change(value: float, unit: str, target: str) -> float:
+    """A difference in another unit. Temperatures are converted without their offsets."""
+    return float(_converted(value * _difference(unit), _difference(target), unit, target))
+
+
+def summed(value: float, unit: str, signal: str, step: float) -> float:
+    """An amount such as 6 kWh, as the sum of the signal's values over steps."""
+    given, target = value * _difference(unit), _difference(signal)
+    if not _is_rate(signal):
+        return float(_converted(given, target, unit, signal))
+    return (
+        float(_converted(given, target * registry().second, unit, f"{signal} times a time")) / step
+    )
+
+
 def change_per_step(unit: str, signal: str, step: float) -> float:
     """One ``unit`` of a rate, or of a change for each step, in the signal's unit."""
     given, target = 1 * _difference(unit), _difference(signal)

@@ -40,7 +40,8 @@ class BatchPlant(NamedTuple):
         regulator, x = Regulator(tunings, problem, steps), np.tile(self.x0, (len(tunings), 1))
         u, y = [np.tile(given.u_before, (len(x), 1))], [self.measure(x) + given.output_upsets[0]]
         for k in range(steps):
-            u.append(given.applied(k, regulator.step(given.reading(k, y[k]), u[k])))
+            wanted = regulator.step(given.reading(k, y[k]), u[k], given.disturbances[k])
+            u.append(given.applied(k, wanted))
             x = self.advance(x, given.acting(k, u[-1]))
             y.append(self.measure(x) + given.output_upsets[k + 1])
         stuck, unrecorded = np.isfinite(given.stuck_at), np.empty(0)

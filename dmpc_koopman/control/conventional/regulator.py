@@ -1,6 +1,6 @@
 """Running a baseline's loops. Many tunings of the same loops can run side by side."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -16,7 +16,8 @@ _DERIVATIVE_FILTER = 10  # the derivative time over its filter's
 class Regulator:
     """Steps as a ``Controller`` does, and keeps to the same limits on inputs and moves.
 
-    A loop holds its last reading while the sensor gives none, or one that is not ``valid``.
+    A loop holds its last reading while the sensor gives none, or one that is not ``valid``. One on
+    a derived signal reads it from the present readings and the inputs that were last applied.
 
     Args:
         tunings: Complete baselines that differ only in numbers. Signals have a row for each.
@@ -38,13 +39,22 @@ class Regulator:
         self._limits = np.array([[at(end, times) for end in pair] for pair in ends]).T
         self._moves = np.array([spec.rate_limit or np.inf for spec in specs])
         self._valid = np.array([spec.valid for spec in problem.outputs.values()]).T
+        self._problem = problem
         self._y, self._k = np.full((len(tunings), len(problem.outputs)), np.nan), 0
 
     def step(self, y: Array, u_prev: Array, disturbances: Array | None = None) -> Array:
         self._y = np.where((self._valid[0] <= y) & (y <= self._valid[1]), y, self._y)
         applied, (lower, upper) = np.atleast_2d(u_prev), self._limits[self._k]
+        problem = self._problem
+        read = dict(zip([*problem.inputs, *problem.outputs], [*applied.T, *self._y.T], strict=True))
+        if problem.derived:
+            loads = (
+                np.full(len(problem.disturbances), np.nan) if disturbances is None else disturbances
+            )
+            loads = np.tile(loads, (len(applied), 1)).T
+            read = problem.with_derived(read | dict(zip(problem.disturbances, loads, strict=True)))
         wanted = [
-            loop.step(self._k, self._y, *ends)
+            loop.step(self._k, read, *ends)
             for loop, *ends in zip(self._loops, applied.T, lower, upper, strict=True)
         ]
         u = np.clip(np.transpose(wanted), applied - self._moves, applied + self._moves)
@@ -64,17 +74,18 @@ class _Loop:
         self._outer = spec.outer and _Loop([t.outer for t in tunings if t.outer], problem, times)
         aims = [tuning.value if spec.kind == "fixed" else tuning.setpoint for tuning in tunings]
         self._aims = np.transpose([at(np.nan if aim is None else aim, times) for aim in aims])
-        self._column = list(problem.outputs).index(spec.output) if spec.output else 0
         self._gain, self._band, self._derivative_time = map(
             each, ("gain", "band", "derivative_time")
         )
         self._reset_rate = self._step / each("integral_time")
         self._wanted: Array | None = None
 
-    def step(self, k: int, outputs: Array, applied: Array, lower: float, upper: float) -> Array:
-        spec, y = self._spec, outputs[:, self._column]
-        if spec.kind == "fixed":
+    def step(
+        self, k: int, read: Mapping[str, Array], applied: Array, lower: float, upper: float
+    ) -> Array:
+        if (spec := self._spec).kind == "fixed":
             return self._aims[k]
+        y = read[spec.output]
         lower = lower if spec.min is None else max(lower, spec.min)
         upper = upper if spec.max is None else min(upper, spec.max)
         if self._wanted is None:
@@ -87,7 +98,7 @@ class _Loop:
         saturated = (spec.kind == "pid") & ~np.isclose(applied, self._wanted, 1e-9, 0)
         if self._outer:
             achieved = np.where(saturated | np.isnan(self._setpoint), y, self._setpoint)
-            self._setpoint = self._outer.step(k, outputs, achieved, -np.inf, np.inf)
+            self._setpoint = self._outer.step(k, read, achieved, -np.inf, np.inf)
         error = np.nan_to_num((self._setpoint if self._outer else self._aims[k]) - y)
         if spec.kind == "on-off":
             demand = error if spec.raises else -error

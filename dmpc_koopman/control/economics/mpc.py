@@ -4,15 +4,19 @@ import warnings
 from collections import deque
 from collections.abc import Mapping
 from copy import deepcopy
+from functools import partial
 from itertools import product
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from dmpc_koopman._common import Array, suggestion
+from dmpc_koopman._common import Array, Indices, suggestion
+from dmpc_koopman.control.economics.accounts import Accounts, split_off_so_far
 from dmpc_koopman.control.economics.move_limits import move_limits, reachable, reconciled
-from dmpc_koopman.control.economics.objective import row_name, set_economics
+from dmpc_koopman.control.economics.objective import row_name, set_economics, signal_values
+from dmpc_koopman.control.economics.outlook import outlook
+from dmpc_koopman.control.economics.period_rows import PeriodRows
 from dmpc_koopman.control.economics.preview import Preview
 from dmpc_koopman.control.economics.relinearising import RelinearisingMPC
 from dmpc_koopman.control.economics.safeguards import back_off_key, safeguarded
@@ -23,9 +27,13 @@ from dmpc_koopman.problem.schedule import at
 from dmpc_koopman.problem.signals import Input
 from dmpc_koopman.problem.specification import Problem
 from dmpc_koopman.problem.terms import by_signal
+from dmpc_koopman.problem.terms.limits import ENDS
+from dmpc_koopman.problem.terms.period_term import Horizon, PeriodTerm
+from dmpc_koopman.problem.terms.price import SELLING, Price
 from dmpc_koopman.qp.adapter.mpc import Further
 from dmpc_koopman.qp.adapter.views import flat
 from dmpc_koopman.qp.routes.quadratic import QPRoute
+from dmpc_koopman.qp.solution import Attempt, Status
 
 MAX_STATES_IN_HORIZON = 200_000  # do-mpc needs minutes and gigabytes to set up more
 
@@ -47,6 +55,7 @@ class EconomicMPC(RelinearisingMPC):
 
     Attributes:
         preview (Preview): The prices, limits and forecasts over the horizon.
+        accounts (Accounts): The peaks and totals so far.
     """
 
     def __init__(self, model: PredictionModel, study: Problem, solver: str | None = None) -> None:
@@ -64,11 +73,13 @@ class EconomicMPC(RelinearisingMPC):
         self._moves, self._sizes = move_limits(study, model.inputs), signal_sizes(model, study)
         terms = safeguarded(study, model)
         self.preview = Preview(study, terms, model.inputs, model.typical_inputs)
+        self.accounts = Accounts(study)
+        self._periods = PeriodRows(self._period_terms, control.horizon, control.sample_time)
         super().__init__(
             model,
             solver,
             np.array([self._sizes[name] for name in model.inputs]),
-            len(self.preview.columns),
+            len(self.preview.columns) + self._periods.columns,
             n_horizon=control.horizon,
             solver_options=dict(control.solver_options) if solver == control.solver else {},
             time_limit=control.time_limit,
@@ -77,31 +88,36 @@ class EconomicMPC(RelinearisingMPC):
         )
         outputs = dict(zip(model.outputs, ca.vertsplit(self._y_next), strict=True))
         parameters = ca.vertsplit(self.model.tvp["economics"])
-        symbols = dict(zip(self.preview.columns, parameters, strict=True))
+        symbols = dict(zip(self.preview.columns, parameters, strict=False))
         set_economics(self, study, outputs, terms, symbols, self._damping_cost())
         given = by_signal(symbols)
-        self._rows = {
-            (term.signal, limit.key): limit.is_hard
-            for term in terms
-            for limit in term.limits(given[term.signal])
-        }
+        self._rows = [(t.signal, limit.key) for t in terms for limit in t.limits(given[t.signal])]
+        self._values = signal_values(self.model, study, outputs)
+        self._shared_slacks = self._periods.slacks
 
     def update(self, signal: str, /, **changes: Any) -> None:
         """Change a signal's quantities from the next step on, without a new set-up.
 
-        The keys are those of the study file: ``price``, ``min``, ``max``, ``setpoint``,
-        ``soft_min``, ``soft_max``, ``pinned`` and ``forecast``. A value is a number, a text with
-        a unit, a ``Schedule``, or an array with one value for each step from the next one on,
-        whose last value then holds. Soft limits with several tiers take a list with one value
-        for each tier.
+        The keys are those of the study file: ``price``, ``sell_price``, ``min``, ``max``,
+        ``setpoint``, ``soft_min``, ``soft_max``, ``pinned`` and ``forecast``. A value is a number,
+        a text with a unit, a ``Schedule``, or an array with one value for each step from the next
+        one on, whose last value then holds. Soft limits with several tiers take a list with one
+        value for each tier. A tier's cost, if the study gives it a schedule, is changed as in
+        ``soft_min={"cost": values}``.
+
+        ``peak`` takes a dict with ``cost``, and ``total`` one with ``min`` and ``max``. Both take
+        ``so_far``, which replaces what the controller has counted in the next step's period.
 
         A pandas Series is read at its own time stamps. Dates need the date of the step, which
         ``Controller.step`` takes as ``time``. If a forecast turns out not to cover the next step,
         that step raises a ``ValueError``, and the update is dropped.
 
-        A setpoint, a soft limit or an output's hard limit can be moved only if the study has it.
+        Only a price and an input's limits can be given where the study has none.
         """
+        changes, told = split_off_so_far(self._study, self._period_terms, signal, changes)
         self.preview.update(signal, changes, self._now)
+        for term, amount in told:
+            self.accounts.tell(term, amount)
 
     def measure(self, disturbances: Mapping[str, float]) -> None:
         """Take the present readings of the measured disturbances, by name.
@@ -121,11 +137,31 @@ class EconomicMPC(RelinearisingMPC):
                 margins = estimator.errors.margins(name, sign, probability)
                 self.preview.shift(name, back_off_key(sign), -sign * margins)
 
+    def book(self, x: Array, y: Array | None = None) -> None:
+        """Count the step that has ended towards the peaks and totals, if that is not yet done.
+
+        Args:
+            x: The state now, whose outputs stand in for missing readings.
+            y: The outputs as they were read.
+        """
+        if not self._periods.signals:
+            return
+        model, now = self._predictor, self._now
+        estimated = model.simulate(x.ravel(), flat(self.u0)[None, None])[1][0, 0]
+        outputs = estimated if y is None else np.where(np.isfinite(y), y, estimated)
+        ended = dict(zip([*model.inputs, *model.outputs], [*flat(self.u0), *outputs], strict=True))
+        loads = {
+            name: float(self.preview.limits(name, np.array([now]))[0][0])
+            for name in self._study.disturbances
+        }
+        self.accounts.begin_step(self._period_terms, self.preview.origin, now, ended, loads)
+
     def get_state(self) -> dict[str, Any]:
-        """The clock, the updates, the readings and the damping, as JSON values."""
+        """The clock, the updates, the readings, the accounts and the damping, as JSON values."""
         preview, damping = self.preview, self._search.damping
         state = {**preview.get_state(), "readings": preview.readings, "damping": damping}
         past = {name: list(map(list, readings)) for name, readings in preview.past.items()}
+        state |= {"accounts": self.accounts.get_state()} if self._periods.signals else {}
         return deepcopy({"time": self._now, **state, "past": past})
 
     def set_state(self, state: Mapping[str, Any], plan: Array) -> None:
@@ -135,6 +171,8 @@ class EconomicMPC(RelinearisingMPC):
         self.measure(state["readings"])
         for name in self.preview.past.keys() & state.get("past", {}).keys():
             self.preview.past[name] = deque(map(tuple, state["past"][name]))
+        if "accounts" in state:
+            self.accounts.set_state(state["accounts"])
         self._search.damping = float(state.get("damping", 0.0))
         self.plan = plan[np.minimum(np.arange(self.settings.n_horizon), len(plan) - 1)]
         self.u0 = plan[0]
@@ -169,7 +207,7 @@ class EconomicMPC(RelinearisingMPC):
         bounds, rows = self._multipliers()
         now, prices = self._now - self.settings.t_step, {}
         times = now + self.settings.t_step * np.arange(len(self.plan))
-        for limit in self._rows:
+        for limit in (limit for limit in self._rows if limit[1] != SELLING):
             prices[limit] = float(rows[self._rows_of(row_name(*limit))].mean())
         for name, planned, values in zip(
             self._predictor.inputs, self.plan.T, bounds.T, strict=True
@@ -189,8 +227,28 @@ class EconomicMPC(RelinearisingMPC):
         limits = {name: float(rows[self._rows_of(name)].max()) for name in names}
         return variables[self._layout.plan[0]] * self._input_scale[0], limits
 
+    @property
+    def _period_terms(self) -> list[PeriodTerm]:
+        return [term for term in self.preview.terms if isinstance(term, PeriodTerm)]
+
     def _economics(self, now: float) -> Array:
-        return self.preview.table(now)
+        table = self.preview.table(now)
+        if not self._periods.signals:
+            return table
+        calendar, filled = self.accounts.calendar(self.preview.origin), []
+        starts = now + calendar.step * np.arange(len(table) - 1)
+        for term, pattern in zip(self._period_terms, self._periods.patterns, strict=True):
+            ahead = partial(outlook, self._study, self.preview, term.signal)
+            filled.append(rows := pattern.idle(self._sizes[term.signal]))
+            term.fill(
+                rows, self.accounts.tally(term, calendar, now), Horizon(starts, calendar, ahead)
+            )
+        return np.hstack([table, self._periods.table(filled)])
+
+    def _optimise(self, x0: Any, deadline: float) -> tuple[Array, Attempt, Status]:
+        if self._periods.signals and (x := flat(x0)).size == self.model.n_x:
+            self.book(x)
+        return super()._optimise(x0, deadline)
 
     def _start(self) -> None:
         super()._start()
@@ -199,13 +257,31 @@ class EconomicMPC(RelinearisingMPC):
             self._follow_bounds()
 
     def _further(self, shared: Any) -> list[Further]:
-        """The moves after the first, where they are limited."""
-        limited = np.isfinite(self._moves[1:])
-        if not limited.any():
-            return []
-        u, largest = self.opt_x_unscaled["_u", :, 0], self._moves[1:][limited]
-        moves = ca.vec(ca.diff(ca.horzcat(*u), 1, 1))
-        return [Further(moves[np.flatnonzero(limited).tolist()], -largest, largest)]
+        """The moves after the first, where they are limited, and then the peaks and totals."""
+        further, u = [], ca.horzcat(*self.opt_x_unscaled["_u", :, 0])
+        if (limited := np.isfinite(self._moves[1:])).any():
+            moves, largest = ca.vec(ca.diff(u, 1, 1)), self._moves[1:][limited]
+            further.append(Further(moves[np.flatnonzero(limited).tolist()], -largest, largest))
+        if names := list(dict.fromkeys(self._periods.signals)):
+            x = ca.horzcat(*self.opt_x_unscaled["_x", :-1, 0, -1])
+            tvp, model = ca.horzcat(*self.opt_p["_tvp"]), self.model
+            of_stage = [self._values[name] for name in names]
+            stages = ca.Function("values", [model.x, model.u, model.tvp], of_stage).map(u.shape[1])
+            values = dict(zip(names, map(ca.vec, stages.call([x, u, tvp[:, :-1]])), strict=True))
+            first = len(self.preview.columns)
+            table = ca.vec(tvp[first : first + self._periods.columns, :])
+            further += self._periods.stated(values, table, shared)
+        return further
+
+    @property
+    def _period_rows(self) -> Indices:
+        first = self._own_rows + np.isfinite(self._moves[1:]).sum()
+        return first + np.arange(len(self._periods.signals))
+
+    def _yielding_rows(self) -> Indices:
+        """A load or a pinned input can put any of the study's limits out of reach."""
+        own = [self._rows_of(row_name(*limit)) for limit in self._rows if limit[1] in ENDS]
+        return np.concatenate([*own, self._period_rows[self._periods.is_hard]])
 
     def _set_input_limits(self) -> None:
         lower, upper = self.preview.input_limits(self._now)
@@ -228,9 +304,10 @@ class EconomicMPC(RelinearisingMPC):
 
     def _payments(self, plans: Array, outputs: Array, economics: Array) -> Array:
         model, signals = self._predictor, np.concatenate([plans, outputs[:, 1:]], axis=2)
-        values = dict(zip([*model.inputs, *model.outputs], signals.transpose(2, 0, 1), strict=True))
+        named = zip([*model.inputs, *model.outputs], signals.transpose(2, 0, 1), strict=True)
+        values = self._study.with_derived(dict(named))
         given = by_signal(dict(zip(self.preview.columns, economics[:-1].T, strict=False)))
-        paid = (term for term in self.preview.terms if term.is_paid)
+        paid = (term for term in self.preview.terms if isinstance(term, Price))
         return np.hstack([term.cost(values[term.signal], given[term.signal]) for term in paid])
 
     def _limit_sizes(self) -> Array:
@@ -241,6 +318,7 @@ class EconomicMPC(RelinearisingMPC):
         rows[self._layout.own_rows :][: np.isfinite(self._moves[1:]).sum()] = np.inf
         for signal, key in self._rows:
             rows[self._rows_of(row_name(signal, key))] = self._sizes[signal]
+        rows[self._period_rows] = [self._sizes[signal] for signal in self._periods.signals]
         return np.concatenate([variables, rows])
 
 
@@ -251,7 +329,7 @@ def signal_sizes(model: PredictionModel, study: Problem) -> dict[str, float]:
         spec = study.inputs.get(name)
         span = spec.widest[1] - spec.widest[0] if spec else np.inf
         sizes[name] = span if 0 < span < np.inf or not spec else abs(typical) or 1.0
-    return sizes
+    return study.with_derived_sizes(sizes)
 
 
 def _warn_of_short_horizon(model: PredictionModel, study: Problem) -> None:

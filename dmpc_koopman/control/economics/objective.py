@@ -32,7 +32,7 @@ def set_economics(
     mpc.settings.n_horizon = problem.control.horizon
     terms = terms or problem.terms
     given = by_signal(symbols or quantities_of(terms))
-    values = {**{name: mpc.model.u[name] for name in problem.model_inputs}, **outputs}
+    values = signal_values(mpc.model, problem, outputs)
     cost = ca.DM(0) + further_cost
     for term in terms:
         value, own = values[term.signal], given[term.signal]
@@ -49,6 +49,11 @@ def set_economics(
                 mpc.bounds[side, "_u", name] = bound
     mpc.set_objective(lterm=cost, mterm=ca.DM(0))
     mpc.set_rterm()
+
+
+def signal_values(model: Any, problem: Problem, outputs: Mapping[str, Any]) -> dict[str, Any]:
+    """Each signal as a step pays for it, in a do-mpc model's symbols."""
+    return problem.with_derived({**{n: model.u[n] for n in problem.model_inputs}, **outputs})
 
 
 def row_name(signal: str, key: str) -> str:

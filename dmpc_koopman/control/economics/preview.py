@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,11 @@ class Preview:
         """All that ``update`` has changed, as JSON values."""
         return self._updates.changes
 
+    @property
+    def origin(self) -> datetime | None:
+        """The date of time 0, if it is known."""
+        return self._updates.origin
+
     def table(self, now: float) -> Array:
         """Every column at each stage."""
         for column, key, schedule, lead in self._schedules:
@@ -91,8 +97,22 @@ class Preview:
     def input_limits(self, now: float) -> tuple[Array, Array]:
         """As (horizon, inputs). Pinned inputs and disturbances have equal limits."""
         times = now + self._ahead[:-1]
-        lower, upper = zip(*(self._limits(name, times) for name in self._inputs), strict=True)
+        lower, upper = zip(*(self.limits(name, times) for name in self._inputs), strict=True)
         return np.column_stack(lower), np.column_stack(upper)
+
+    def limits(self, name: str, times: Array) -> tuple[Array, Array]:
+        """Of an input or a disturbance, at steps from the present one on."""
+        spec = self.specs[name]
+        if isinstance(spec, Disturbance):
+            expected = self.held(name) if spec.forecast is None else spec.forecast
+            values = over_steps(expected, times, self._step)
+            recalled = self._recalled(name, times, times[0])
+            values = np.where(np.isnan(recalled), values, recalled)
+            values[0] = self.readings.get(name, values[0])
+            return values, values
+        if spec.pinned is not None:
+            return at(spec.pinned, times), at(spec.pinned, times)
+        return at(spec.min, times), at(spec.max, times)
 
     def held(self, name: str) -> float:
         """A disturbance's last reading, or else its typical value."""
@@ -136,19 +156,6 @@ class Preview:
             else:
                 self._table[:, column] = value
         self._limits_vary = not all(_has_plain_limits(self.specs[name]) for name in self._inputs)
-
-    def _limits(self, name: str, times: Array) -> tuple[Array, Array]:
-        spec = self.specs[name]
-        if isinstance(spec, Disturbance):
-            expected = self.held(name) if spec.forecast is None else spec.forecast
-            values = over_steps(expected, times, self._step)
-            recalled = self._recalled(name, times, times[0])
-            values = np.where(np.isnan(recalled), values, recalled)
-            values[0] = self.readings.get(name, values[0])
-            return values, values
-        if spec.pinned is not None:
-            return at(spec.pinned, times), at(spec.pinned, times)
-        return at(spec.min, times), at(spec.max, times)
 
     def _recalled(self, name: str, times: Array, now: float) -> Array:
         """The latest readings at the same point of the period, and NaN where there is none."""

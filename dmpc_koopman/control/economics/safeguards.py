@@ -17,6 +17,7 @@ from dmpc_koopman.problem.specification import Problem
 from dmpc_koopman.problem.terms import terms_of
 from dmpc_koopman.problem.terms.base import Given, Level, Limit, Term, is_money
 from dmpc_koopman.problem.terms.limits import SIDES
+from dmpc_koopman.problem.terms.period_term import PeriodTerm, Tally
 
 _MARGIN, _NEAR = 0.05, 0.01  # of the logged range: added to each side, and counted as its end
 # The prices for passing one by a signal's whole range, in all that a step can otherwise cost.
@@ -81,7 +82,7 @@ def back_off_key(sign: int) -> str:
 
 def safeguarded(problem: Problem, model: PredictionModel) -> list[Term]:
     """The problem's terms, each signal's followed by the safeguards that it asks for."""
-    spans = {name: _span(name, problem, model) for name in problem.signals}
+    spans = problem.with_derived_sizes({n: _span(n, problem, model) for n in problem.named})
     stake = sum(_stake(term, spans[term.signal]) for term in problem.terms) or 1
     terms = []
     for name, spec in problem.signals.items():
@@ -94,6 +95,8 @@ def safeguarded(problem: Problem, model: PredictionModel) -> list[Term]:
 
 
 def _span(name: str, problem: Problem, model: PredictionModel) -> float:
+    if name in problem.disturbances:
+        return np.inf
     low, high = model.logged.get(name) or problem.signals[name].widest
     if 0 < high - low < np.inf:
         return high - low
@@ -102,6 +105,8 @@ def _span(name: str, problem: Problem, model: PredictionModel) -> float:
 
 def _stake(term: Term, span: float) -> float:
     """What it can cost to move the signal over its range. Soft limits count over its margin."""
+    if isinstance(term, PeriodTerm):
+        return term.owed(Tally(period=0, amount=span))
     dearest = {
         key: max(map(abs, every_value(value))) if is_money(key) else 0.0
         for key, value in term.quantities().items()

@@ -11,6 +11,7 @@ from dmpc_koopman.control.controller import Controller
 from dmpc_koopman.live.cycle import Loop
 from dmpc_koopman.problem.schedule import at
 from dmpc_koopman.problem.signals import Signal
+from dmpc_koopman.problem.specification import Problem
 from dmpc_koopman.qp.adapter.views import flat
 
 _MOST_POINTS = 120  # of a prediction
@@ -27,7 +28,8 @@ def snapshot(loop: Loop, speed: float) -> dict[str, Any]:
     study, state, controller = loop.source.study, loop.state, loop.planner.controller
     date, step = loop.row.sample.date, study.control.sample_time
     ahead = np.unique(np.linspace(0, study.control.horizon, _MOST_POINTS).round().astype(int))
-    predicted = _predictions(controller) if loop.row.planned else {}
+    predicted = study.with_derived(_predictions(controller)) if loop.row.planned else {}
+    read = study.with_derived(loop.row.sample.read)
     times, specs = loop.source.time(date) + step * ahead, controller.mpc.preview.specs
     ratios = dict(zip(controller.model.outputs, loop.planner.drift.ratios.tolist(), strict=True))
     signals = [
@@ -35,14 +37,19 @@ def snapshot(loop: Loop, speed: float) -> dict[str, Any]:
             "name": name,
             "label": spec.label,
             "unit": spec.unit,
-            "held": name not in study.outputs,
-            "value": loop.row.sample.read.get(name),
+            "held": not study.lead(name),
+            "value": read.get(name),
             "planned": loop.row.planned.get(name),
             "predicted": predicted[name][ahead] if predicted else [],
             "limits": dict(_limits(specs[name], times)),
             "drift": ratios.get(name),
         }
-        for name, spec in {**study.outputs, **study.inputs, **study.disturbances}.items()
+        for name, spec in {
+            **study.outputs,
+            **study.derived,
+            **study.inputs,
+            **study.disturbances,
+        }.items()
     ]
     condition = "engaged" if state.engaged else "tripped" if state.tripped else "off"
     why = f"{state.reason[0].upper()}{state.reason[1:]}."
@@ -63,7 +70,7 @@ def snapshot(loop: Loop, speed: float) -> dict[str, Any]:
         "linked": loop.link.is_open,
         "ahead": step * ahead,
         "signals": signals,
-        "binding": list(_binding(controller)) if loop.row.outcome == "optimal" else [],
+        "binding": list(_binding(controller, study)) if loop.row.outcome == "optimal" else [],
         "alarms": [[note.date.timestamp(), note.text] for note in loop.journal.alarms.values()],
         "events": [[note.date.timestamp(), note.text] for note in loop.journal.latest],
         "totals": asdict(loop.totals),
@@ -89,14 +96,16 @@ def _limits(spec: Any, times: Array) -> Iterator[tuple[str, Any]]:
         yield key, [limit] if isinstance(limit, float) else at(limit, times)
 
 
-def _binding(controller: Controller) -> Iterator[dict[str, Any]]:
+def _binding(controller: Controller, study: Problem) -> Iterator[dict[str, Any]]:
     """The limits that the plan runs against, with their shadow prices for an hour."""
     model, totals = controller.model, dict[tuple[str, str], float]()
     for (name, key), price in controller.mpc.shadow_prices().items():
         limit = _LIMITS.get(key.split()[0], key.split()[0])
         totals[name, limit] = totals.get((name, limit), 0) + price * 3600 / model.sample_time
     scales = np.append(model.input_scaler.scale, model.output_scaler.scale)
-    sizes = dict(zip([*model.inputs, *model.outputs], scales, strict=True))
+    sizes = study.with_derived_sizes(
+        dict(zip([*model.inputs, *model.outputs], scales, strict=True))
+    )
     stakes = {key: price * sizes[key[0]] for key, price in totals.items()}
     for name, limit in sorted(stakes, key=lambda key: -stakes[key]):
         if stakes[name, limit] > max(_NEGLIGIBLE * max(stakes.values()), 1e-9):

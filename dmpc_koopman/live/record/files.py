@@ -25,6 +25,7 @@ from pydantic_core import to_jsonable_python
 from dmpc_koopman._csv import csv_line, unguarded
 from dmpc_koopman.control.controller import Controller
 from dmpc_koopman.live.signals.measurements import Sample
+from dmpc_koopman.problem.clock import zone_name
 from dmpc_koopman.problem.specification import Problem
 
 VERSION = 2  # version 1 had Infinity as a bare word, and names without a guard against formulas
@@ -83,6 +84,8 @@ class Record:
             if controller.mpc.plan is not None:
                 controller.save_state(part(segment, "state.npz"))
             start = {"time": date, "event": "segment", "version": VERSION, "origin": self._origin}
+            start["zone"] = zone_name(self._origin)
+            start["accounts"] = controller.mpc.accounts.get_state()
             self._size = 0
             self._append(part(segment, "jsonl"), _lines([start]))
             self._make_room(earlier)

@@ -22,6 +22,8 @@ def save_history(source: LiveStudy, start: datetime, end: datetime, path: Path) 
     try:
         read_all(link)
         for name, tags in source.live.tags.items():
+            if tags.read is None:
+                continue
             try:
                 stored = plant.history(tags.read.address, start, end)
             except OSError as error:

@@ -10,7 +10,7 @@ import numpy as np
 from dmpc_koopman.control.controller import Controller
 from dmpc_koopman.live.record import files
 from dmpc_koopman.models.model import load_model
-from dmpc_koopman.problem.clock import between
+from dmpc_koopman.problem.clock import between, in_zone
 from dmpc_koopman.problem.specification import Problem
 
 SAME = 1e-4  # of an input's standard deviation in training; solvers start from other guesses
@@ -28,13 +28,17 @@ class Replayed(NamedTuple):
 def replay(segment: Path, study: Problem) -> Replayed:
     """With the recorded model, state, prices and limits. The study gives the weights and tuning."""
     start, *events = files.events(segment)
-    controller = Controller(load_model(files.part(segment, "model.npz")), study)
+    origin = datetime.fromisoformat(start["origin"])
+    origin = in_zone(origin, zone) if (zone := start.get("zone")) else origin
+    controller = Controller(load_model(files.part(segment, "model.npz")), study.dated(origin))
     if (state := files.part(segment, "state.npz")).exists():
         controller.load_state(state)
+    elif "accounts" in start:
+        controller.mpc.accounts.set_state(start["accounts"])
     updates: dict[datetime, list[dict[str, Any]]] = defaultdict(list)
     for event in (event for event in events if event["event"] == "update"):
         updates[datetime.fromisoformat(event["time"])].append(event)
-    origin, model = datetime.fromisoformat(start["origin"]), controller.model
+    model = controller.model
     sizes = model.input_scaler.scale[[model.inputs.index(name) for name in controller.inputs]]
     moves, largest, first = 0, 0.0, None
     for sample, planned, *_ in files.rows(segment, study):

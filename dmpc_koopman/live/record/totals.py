@@ -9,6 +9,7 @@ from dmpc_koopman.live.record.files import Row
 from dmpc_koopman.live.signals.measurements import Sample
 from dmpc_koopman.live.study import LiveStudy
 from dmpc_koopman.problem.terms import charges
+from dmpc_koopman.problem.terms.period_term import PeriodTerm
 
 
 @dataclass
@@ -21,12 +22,13 @@ class Totals:
     late: int = 0
     trips: int = 0
     cost: float = 0.0
-    latest_cost: float | None = None  # unknown while a reading is missing
+    latest_cost: float | None = None  # without a rise of a peak; unknown while a reading is missing
     cycle_seconds: float = 0.0  # of the latest cycle
     step_seconds: float = 0.0  # the controller's part of them
 
     def add(self, row: Row, last: Row | None, controller: Controller, source: LiveStudy) -> None:
         self.cycles, self.engaged = self.cycles + 1, self.engaged + row.engaged
+        self.cost += controller.mpc.accounts.take_charges()
         if last:
             cost, is_whole = _step_cost(last.sample, row.sample, controller, source)
             self.cost, self.latest_cost = self.cost + cost, cost if is_whole else None
@@ -43,6 +45,5 @@ def _step_cost(
     read = {name: (begin if name in study.disturbances else end).read for name in study.named}
     values = {name: np.array([own[name]]) for name, own in read.items() if name in own}
     steps = study.steps(values, begin.read, source.time(end.date) - study.control.sample_time)
-    return sum(charges(controller.mpc.preview.terms, steps).values()), len(steps) == len(
-        study.signals
-    )
+    terms = (term for term in controller.mpc.preview.terms if not isinstance(term, PeriodTerm))
+    return sum(charges(terms, steps).values()), len(steps) == len(study.signals)

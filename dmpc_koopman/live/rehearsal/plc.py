@@ -23,7 +23,7 @@ def live_table(study: Problem, prefix: str = "") -> dict[str, Any]:
     for name in study.inputs:
         tags[name] |= {key: f"{prefix}{name}.{key}" for key in ("write", "remote", "advice")}
     for name, key, _ in _entries(study):
-        tags[name][key] = f"{prefix}{name}.{key}"
+        tags.setdefault(name, {})[key] = f"{prefix}{name}.{key}"
     return {"tags": tags, **{key: prefix + key for key in ("request", "active", "heartbeat")}}
 
 
@@ -165,7 +165,9 @@ class Plc:
             regulator = Regulator([self._baseline], self.study, _RENEWAL, self.time)
             self._local = iter([regulator] * (_RENEWAL - 1))
         y = [np.nan if name in self.bad else self.tags[name] for name in self.study.outputs]
-        return regulator.step(np.array(y), u)
+        return regulator.step(
+            np.array(y), u, np.array([self.tags[n] for n in self.study.disturbances])
+        )
 
 
 def _entries(study: Problem) -> Iterator[tuple[str, str, float]]:

@@ -56,10 +56,9 @@ class Measurements:
         model, step = controller.estimator.model, study.control.sample_time
         fast = zip(model.outputs, model.output_sizes, model.reading_periods, strict=True)
         sizes = {name: float(size) for name, size, period in fast if period == 1}
-        self._sensors = {
-            name: Sensor(tags, step, sizes.get(name)) for name, tags in live.tags.items()
-        }
-        self._tags, self._study, self.held = live.tags, study, dict[str, float]()
+        self._tags = {name: tags for name, tags in live.tags.items() if tags.read}
+        self._sensors = {n: Sensor(tags, step, sizes.get(n)) for n, tags in self._tags.items()}
+        self._study, self.held = study, dict[str, float]()
         self.use(controller)
 
     def use(self, controller: Controller) -> None:

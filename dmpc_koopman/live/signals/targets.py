@@ -31,9 +31,9 @@ class Targets:
 
     def __init__(self, controller: Controller, live: Live, study: Problem) -> None:
         self._controller, self._live, self._study = controller, live, study
-        self.entries: dict[str, dict[str, float]] = {name: {} for name in study.named}
+        self.entries: dict[str, dict[str, float]] = {name: {} for name in study.tables}
         self.refusals: dict[str, str] = {}
-        self._given: dict[str, Changes] = {name: {} for name in study.named}
+        self._given: dict[str, Changes] = {name: {} for name in study.tables}
         self._asked: dict[str, Any] = {}
 
     def follow(
@@ -41,7 +41,7 @@ class Targets:
     ) -> dict[str, Changes]:
         """Return what was updated, by signal. Without ``readings`` the entries stay."""
         reread, self._study, updates = study is not self._study or not self._asked, study, {}
-        for name in study.named:
+        for name in study.tables:
             keys = {key: f"tags.{name}.{key}" for key in ENTRIES}
             entered = {key: readings[tag] for key, tag in keys.items() if tag in readings}
             asked = [(key, r.fault or r.value) for key, r in entered.items()], pins.get(name)
@@ -97,7 +97,7 @@ class Targets:
         return ""
 
     def _wanted(self, name: str, entries: Mapping[str, float], pin: float | None) -> Changes:
-        spec = self._study.named[name]
+        spec = self._study.tables[name]
         if isinstance(spec, Disturbance):
             return spec.changeable()
         assert isinstance(spec, Signal)
@@ -125,7 +125,7 @@ class Targets:
             return value
         study = self._study
         translator = Translator(study.control.sample_time, study.currency)
-        return translator.value("price_unit", "price", f"{value!r} {unit}", study.named[name].unit)
+        return translator.value("price_unit", "price", f"{value!r} {unit}", study.tables[name].unit)
 
 
 def _overruled(spec: Signal, key: str, value: float) -> str:

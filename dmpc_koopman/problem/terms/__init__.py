@@ -11,10 +11,21 @@ from typing import Any
 from dmpc_koopman.problem.terms.base import Level, Steps, Term
 from dmpc_koopman.problem.terms.limits import HardLimits, SoftLimits
 from dmpc_koopman.problem.terms.movement import Movement
+from dmpc_koopman.problem.terms.peak import Peak
 from dmpc_koopman.problem.terms.price import Price
+from dmpc_koopman.problem.terms.total import GreatestTotal, LeastTotal
 from dmpc_koopman.problem.terms.tracking import Tracking
 
-KINDS: list[type[Term]] = [Price, Tracking, HardLimits, SoftLimits, Movement]
+KINDS: list[type[Term]] = [
+    Price,
+    Tracking,
+    HardLimits,
+    SoftLimits,
+    Movement,
+    Peak,
+    LeastTotal,
+    GreatestTotal,
+]
 
 
 def terms_of(signal: str, spec: Any) -> list[Term]:

@@ -8,10 +8,13 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from dmpc_koopman._common import Array, Mask
+from dmpc_koopman.problem.periods import Calendar
 from dmpc_koopman.problem.schedule import Schedule, at, over_steps
 
 Level = float | Schedule
 Given = Mapping[str, Any]  # a signal's quantities by key, as numbers, arrays or CasADi symbols
+
+HARD_LIMIT = "hard limit"
 
 
 class Limit(NamedTuple):
@@ -43,11 +46,29 @@ class Steps(NamedTuple):
 
     values: Array
     starts: Array
-    step: float
+    calendar: Calendar
     lead: float
     before: float
     obeys: Mask | bool = True
     paid: float | None = None
+
+
+class Breach(NamedTuple):
+    """How far a run passed a hard limit. That has no price.
+
+    Attributes:
+        limit: Its name, such as "hard limit".
+        steps: How many steps the limit is on the sum of.
+    """
+
+    signal: str
+    limit: str
+    amount: float
+    steps: int = 1
+
+    def share(self, sizes: Mapping[str, float]) -> float:
+        """For one step, and relative to the signal's size."""
+        return self.amount / self.steps / sizes[self.signal]
 
 
 class Words(Protocol):
@@ -56,6 +77,8 @@ class Words(Protocol):
     def level(self, key: str, value: Level, per: str = "") -> str: ...
 
     def cost(self, key: str, value: Level, squared: bool = False, each: str = "step") -> str: ...
+
+    def total(self, key: str, value: float) -> str: ...
 
 
 @dataclass(frozen=True)
@@ -79,6 +102,9 @@ class Term:
     def applies(self) -> bool:
         """Whether the signal's table asks for this term."""
         return True
+
+    def check(self, step: float) -> None:
+        """Raise a ``ValueError`` that begins with the key, unless it suits this sample time."""
 
     def quantities(self) -> dict[str, Level]:
         """All that may change while the controller runs, without changing the problem's shape."""
@@ -116,15 +142,19 @@ class Term:
                 float(costs.sum(where=self.is_paid | steps.obeys)),
             )
 
-    def breach(self, steps: Steps) -> float | None:
-        """How far its hard limits were passed, if it has any. That has no price."""
+    def share(self, steps: Steps) -> float:
+        """The part of those charges that belongs to these steps, if more like them follow."""
+        return 1.0
+
+    def breach(self, steps: Steps) -> Breach | None:
+        """None if it has no hard limit."""
         limits = [limit for limit in self.limits(self.given(steps)) if limit.is_hard]
-        excesses = [limit.excess(steps.values) for limit in limits]
-        return float(np.max(excesses, initial=0)) if limits else None
+        excess = np.max([limit.excess(steps.values) for limit in limits], initial=0)
+        return Breach(self.signal, HARD_LIMIT, float(excess)) if limits else None
 
     def given(self, steps: Steps) -> dict[str, Array]:
         return {
-            key: during(key, value, steps.starts, steps.step, steps.lead)
+            key: during(key, value, steps.starts, steps.calendar.step, steps.lead)
             for key, value in self.quantities().items()
         }
 

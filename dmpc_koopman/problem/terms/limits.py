@@ -6,9 +6,9 @@ from math import inf
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+from pydantic import ValidationInfo, field_validator, model_validator
 
-from dmpc_koopman.problem.schedule import Varying, at, ever_above, every_value
+from dmpc_koopman.problem.schedule import Schedule, Varying, at, ever_above, every_value, over_steps
 from dmpc_koopman.problem.terms.base import Given, Level, Limit, Steps, Term, Words
 from dmpc_koopman.problem.toml_table import Table
 
@@ -20,8 +20,15 @@ class Tier(Table):
     """Beyond ``limit`` each unit costs ``cost``, up to the next tier's limit."""
 
     limit: Varying
-    cost: float = Field(ge=0)
+    cost: Varying
     name: str = "Soft constraint"
+
+    @field_validator("cost")
+    @classmethod
+    def _not_negative(cls, cost: Level) -> Level:
+        if (least := min(every_value(cost))) < 0:
+            raise ValueError(f"should be greater than or equal to 0, not {least:g}")
+        return cost
 
 
 class LimitKeys(Table):
@@ -78,6 +85,10 @@ class HardLimits(Term):
 
     spec: LimitKeys
 
+    @property
+    def applies(self) -> bool:
+        return self.spec.is_bounded or bool(self._stated())
+
     def quantities(self) -> dict[str, Level]:
         return {} if self.spec.is_bounded else self._stated()
 
@@ -106,16 +117,28 @@ class SoftLimits(Term):
         return bool(self.spec.soft_min or self.spec.soft_max)
 
     def quantities(self) -> dict[str, Level]:
-        return {key: tier.limit for key, _, tier, inner in self._tiers() if tier.cost != inner}
+        quantities: dict[str, Level] = {}
+        for key, _, tier in self._priced():
+            scheduled = {f"{key} cost": tier.cost} if isinstance(tier.cost, Schedule) else {}
+            quantities |= {key: tier.limit, **scheduled}
+        return quantities
 
     def changeable(self) -> dict[str, Any]:
-        sides = {side: self.spec.tiers(sign) for side, sign in SIDES.items()}
-        return {side: [tier.limit for tier in tiers] for side, tiers in sides.items() if tiers}
+        """A cost that is a number is fixed at the set-up, and stands as None."""
+        keywords: dict[str, Any] = {}
+        for side, sign in SIDES.items():
+            tiers = self.spec.tiers(sign)
+            costs = [tier.cost if isinstance(tier.cost, Schedule) else None for tier in tiers]
+            keywords |= {side: [tier.limit for tier in tiers]} if tiers else {}
+            keywords |= {f"{side}.cost": costs} if any(costs) else {}
+        return keywords
 
     def limits(self, given: Given) -> Iterator[Limit]:
-        for key, sign, tier, inner in self._tiers():
-            if tier.cost != inner:
-                yield Limit(key, sign, given[key], tier.cost - inner)
+        reached = dict.fromkeys(SIDES.values(), 0.0)
+        for key, sign, tier in self._priced():
+            cost = given.get(f"{key} cost", tier.cost)
+            yield Limit(key, sign, given[key], cost - reached[sign])
+            reached[sign] = cost
 
     def describe(self, words: Words) -> Iterator[str]:
         for side, sign in SIDES.items():
@@ -131,12 +154,14 @@ class SoftLimits(Term):
             tiers = self.spec.tiers(sign)
             beyond = [np.maximum(sign * (steps.values - at(t.limit, times)), 0) for t in tiers]
             for tier, own, further in zip(tiers, beyond, [*beyond[1:], 0], strict=False):
-                costs = tier.cost * (own - further)
+                costs = over_steps(tier.cost, steps.starts, steps.calendar.step) * (own - further)
                 yield f"{tier.name} ({self.signal})", float(costs.sum(where=steps.obeys))
 
-    def _tiers(self) -> Iterator[tuple[str, int, Tier, float]]:
-        """Each with its key, its sign, and the cost of the tier before it."""
+    def _priced(self) -> Iterator[tuple[str, int, Tier]]:
+        """With their keys and signs, the tiers that may add to the cost of the one before."""
         for side, sign in SIDES.items():
-            tiers = self.spec.tiers(sign)
-            for i, tier in enumerate(tiers):
-                yield f"{side} {i}", sign, tier, tiers[i - 1].cost if i else 0.0
+            reached: Level = 0.0
+            for i, tier in enumerate(self.spec.tiers(sign)):
+                if isinstance(tier.cost, Schedule) or tier.cost != reached:
+                    yield f"{side} {i}", sign, tier
+                reached = tier.cost

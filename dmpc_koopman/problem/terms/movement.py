@@ -24,7 +24,7 @@ class Movement(Term):
         return isinstance(self.spec, MovementKeys)
 
     def changeable(self) -> dict[str, Any]:
-        return {"pinned": self.spec.pinned}
+        return {"pinned": self.spec.pinned} if self.applies else {}
 
     @property
     def move_cost(self) -> float:

@@ -32,7 +32,7 @@ class Tracking(Term):
         return {"setpoint": self.spec.setpoint}
 
     def changeable(self) -> dict[str, Any]:
-        return self.quantities()
+        return {"setpoint": self.spec.setpoint}
 
     def cost(self, value: Any, given: Given) -> Any:
         return self.spec.tracking_cost * (value - given["setpoint"]) ** 2

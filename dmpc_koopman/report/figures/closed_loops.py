@@ -16,6 +16,7 @@ from dmpc_koopman.report.figures.panels import Panels
 from dmpc_koopman.report.text.events import events, start_date
 from dmpc_koopman.report.text.names import signal_title
 from dmpc_koopman.report.text.quantities import price_unit
+from dmpc_koopman.simulation.ledger import signal_values
 from dmpc_koopman.study.run.results import Results
 
 _RED, _ORANGE, _GREEN = "#E53935", "#FFA500", "#2E7D32"
@@ -37,16 +38,20 @@ def outputs_figure(results: Results, plant: str, steps: range) -> Figure:
 
 
 def inputs_figure(results: Results, plant: str, steps: range) -> Figure:
-    """The inputs, then the measured disturbances, then the prices that vary."""
+    """The inputs, the derived signals, the measured disturbances, and the prices that vary."""
     study, runs = results.study, results.on(plant)
     tariffs = _tariffs(results, steps)
-    titles = [signal_title(study, name) for name in study.model_inputs]
+    titles = [
+        signal_title(study, name) for name in (*study.inputs, *study.derived, *study.disturbances)
+    ]
     panels = _panels(results, [*titles, *tariffs], steps)
     rows = [*steps, steps[-1]]  # the last value holds to the end of its step
-    moved, given = panels.axes[: len(study.inputs)], panels.axes[len(study.inputs) :]
-    curves = penned(results, {run.controller: run.trajectory.u[rows] for run in runs})
-    draw(moved, panels.x, curves, held=True)
-    for ax, spec in zip(moved, study.inputs.values(), strict=True):
+    specs = study.inputs | study.derived
+    moved, given = panels.axes[: len(specs)], panels.axes[len(specs) :]
+    each = {run.controller: signal_values(study, run.trajectory) for run in runs}
+    columns = {who: np.column_stack([own[n] for n in specs])[rows] for who, own in each.items()}
+    draw(moved, panels.x, penned(results, columns), held=True)
+    for ax, spec in zip(moved, specs.values(), strict=True):
         _show(ax, panels, [spec.min, spec.max])
         if spec.soft_min or spec.soft_max:
             low = spec.soft_min[0].limit if spec.soft_min else ax.get_ylim()[0]
@@ -68,14 +73,15 @@ def _tariffs(results: Results, steps: range) -> dict[str, Array]:
     """The prices that vary in view, by their panels' titles. Equal ones share a panel."""
     study = results.study
     seconds = study.control.sample_time * np.array([*steps, steps[-1]])
-    payers: dict[tuple[str, tuple[float, ...]], list[str]] = {}
+    payers: dict[tuple[str, str, tuple[float, ...]], list[str]] = {}
     for name, spec in study.signals.items():
-        if np.ptp(prices := at(spec.price, seconds)):
-            unit, size = price_unit(study, name)
-            payers.setdefault((unit, tuple(prices / size)), []).append(name)
+        for title, price in (("Price", spec.price), ("Selling price", spec.sell_price or 0.0)):
+            if np.ptp(prices := at(price, seconds)):
+                unit, size = price_unit(study, name)
+                payers.setdefault((title, unit, tuple(prices / size)), []).append(name)
     return {
-        f"Price of {', '.join(names)} ({unit})": np.array(prices)
-        for (unit, prices), names in payers.items()
+        f"{title} of {', '.join(names)} ({unit})": np.array(prices)
+        for (title, unit, prices), names in payers.items()
     }
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from dmpc_koopman.report.tables.responses import time_text
 from dmpc_koopman.report.tables.table import NONE, Table, number, reduction
 from dmpc_koopman.report.text.names import model_label, with_unit
+from dmpc_koopman.report.text.quantities import breach_size
 from dmpc_koopman.simulation.ledger import breaches, energy
 from dmpc_koopman.study.run.results import Results, Run
 
@@ -92,9 +93,10 @@ def _usage(results: Results, runs: list[Run]) -> Iterator[list[str]]:
 
 def _trouble(results: Results, runs: list[Run]) -> Iterator[list[str]]:
     excesses = [breaches(results.study, run.trajectory) for run in runs]
-    for name in excesses[0]:
-        title = f"Furthest beyond a hard limit, {with_unit(results.study, name)}"
-        yield [title, *(number(excess[name]) for excess in excesses)]
+    for each in zip(*excesses, strict=True):
+        sizes, (unit, *_) = zip(*(breach_size(results.study, one) for one in each), strict=True)
+        title = f"Furthest beyond a {each[0].limit}, {each[0].signal}{unit and f' ({unit})'}"
+        yield [title, *map(number, sizes)]
     counts = [run.events for run in runs]
     for key in counts[0]:
         yield [_EVENTS[key], *(str(count[key]) for count in counts)]

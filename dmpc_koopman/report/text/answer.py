@@ -7,7 +7,8 @@ import numpy as np
 from dmpc_koopman.report.tables.responses import listed, pair_name, time_text
 from dmpc_koopman.report.tables.table import number
 from dmpc_koopman.report.text.names import model_label, plant_label
-from dmpc_koopman.simulation.ledger import breaches
+from dmpc_koopman.report.text.quantities import breach_size
+from dmpc_koopman.simulation.ledger import breaches, per_hour
 from dmpc_koopman.simulation.scenario import PERFECT
 from dmpc_koopman.study.run.results import Results, Run
 from dmpc_koopman.study.verdict.accuracy import (
@@ -157,7 +158,8 @@ def _cost(results: Results, run: Run) -> float:
 
 
 def _balance(results: Results, run: Run) -> str:
-    cost = _cost(results, run) * 3600 / (len(run.trajectory.u) * results.study.control.sample_time)
+    same = (r for r in results.runs if (r.plant, r.controller) == (run.plant, run.controller))
+    cost = float(np.median([per_hour(results.study, repeat.trajectory)[0] for repeat in same]))
     amount = f"{number(abs(cost))} {results.study.currency}".strip()
     return f"{'earns' if cost < 0 else 'costs'} {amount} per hour"
 
@@ -223,11 +225,11 @@ def _caveats(results: Results, verdict: Verdict, shown: Run) -> Iterator[str]:
         yield f"In {100 * share:.0f} % of the steps it works outside the training range."
     if troubled := events["relaxed"] + events["unconverged"] + events["fallback"]:
         yield f"In {troubled} of {steps} steps the problem could not be solved as stated."
-    model = results.reference
-    for name, excess in breaches(results.study, shown.trajectory).items():
-        if excess > _BREACH * model.output_scaler.scale[model.outputs.index(name)]:
-            amount = f"{number(excess)} {results.study.outputs[name].unit}".strip()
-            yield f"{name} passes its hard limit by up to {amount}, which the costs do not count."
+    for breach in breaches(results.study, shown.trajectory):
+        if breach.share(results.scales) > _BREACH:
+            size, unit = breach_size(results.study, breach)
+            passes = f"{breach.signal} passes its {breach.limit} by up to {number(size)} {unit}"
+            yield f"{passes.strip()}, which the costs do not count."
     for plant in results.scenario.plants[1:]:
         runs = {run.controller: _cost(results, run) for run in results.on(plant)}
         runs.pop(PERFECT, None)

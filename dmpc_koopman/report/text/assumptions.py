@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from math import inf
 
 from dmpc_koopman.control.conventional.schema import Loop
+from dmpc_koopman.problem.derived import Derived
 from dmpc_koopman.problem.signals import Output
 from dmpc_koopman.problem.terms import terms_of
 from dmpc_koopman.report.tables.responses import figure_text, time_text
@@ -42,6 +43,8 @@ def assumptions(results: Results) -> dict[str, Facts]:
 
 def _signal(study: Study, name: str) -> Iterator[str]:
     spec = study.signals[name]
+    if isinstance(spec, Derived):
+        yield f"The sum {spec.formula()}"
     for term in terms_of(name, spec):
         yield from term.describe(SignalWords(study, name))
     if isinstance(spec, Output) and spec.probability:
@@ -69,7 +72,7 @@ def _loop(study: Study, path: str, moved: str, loop: Loop, given: Loop | None) -
         assert loop.gain is not None and loop.integral_time is not None
         integrates = loop.integral_time < inf
         kind = "P" + "I" * integrates + "D" * bool(loop.derivative_time)
-        unit = " per ".join(study.named[name].unit or "unit" for name in (moved, loop.output))
+        unit = " per ".join(study.tables[name].unit or "unit" for name in (moved, loop.output))
         gain = study.typed.get(f"{path}.gain", f"{figure_text(loop.gain)} {unit}")
         settings = [setting("Gain", "gain", gain)]
         if integrates:
@@ -77,7 +80,7 @@ def _loop(study: Study, path: str, moved: str, loop: Loop, given: Loop | None) -
             settings.append(setting("Integral time", "integral_time", time))
         if loop.derivative_time:
             settings.append(f"Derivative time {time_text(loop.derivative_time)}")
-    cascade = f", which gives the setpoint of {moved}" if moved in study.outputs else ""
+    cascade = f", which gives the setpoint of {moved}" if moved not in study.inputs else ""
     yield f"{kind} loop on {loop.output}{cascade}"
     if loop.setpoint is not None:
         yield level("Setpoint", "setpoint", loop.output)

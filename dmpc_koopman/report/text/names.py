@@ -64,12 +64,12 @@ def plant_label(results: Results, name: str) -> str:
 
 
 def with_unit(study: Study, name: str) -> str:
-    unit = study.named[name].unit
+    unit = study.tables[name].unit
     return f"{name} ({unit})" if unit else name
 
 
 def signal_name(study: Study, name: str) -> str:
-    label = study.named[name].label
+    label = study.tables[name].label
     return f"{label}, {name}" if label and label != name else name
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from dmpc_koopman.problem import units
 from dmpc_koopman.problem.schedule import Schedule
-from dmpc_koopman.problem.terms.base import Level
+from dmpc_koopman.problem.terms.base import HARD_LIMIT, Breach, Level
 from dmpc_koopman.problem.unit_parsing import Translator
 from dmpc_koopman.report.tables.responses import time_text
 from dmpc_koopman.study.file.loading import Study
@@ -19,25 +19,29 @@ class SignalWords(NamedTuple):
     signal: str
 
     def level(self, key: str, value: Level, per: str = "") -> str:
-        unit = f"{self.study.named[self.signal].unit} per {per}" if per else None
+        unit = f"{self.study.tables[self.signal].unit} per {per}" if per else None
         return quantity(self.study, self._path(key), value, self.signal, unit)
 
     def cost(self, key: str, value: Level, squared: bool = False, each: str = "step") -> str:
         """A plain price of a power is also given for a kWh."""
         (study, signal), path = self, self._path(key)
         text = quantity(study, path, value, signal, cost_unit(study, signal, squared, each))
-        is_power = units.kilowatts(study.named[signal].unit)
+        is_power = units.kilowatts(study.tables[signal].unit)
         if key.endswith("price") and is_power and path not in study.typed:
             text += f", which is {amount(value, *price_unit(study, signal))}"
         return text
 
+    def total(self, key: str, value: float) -> str:
+        typed = self.study.typed.get(self._path(key))
+        return typed or amount(value, *total_unit(self.study, self.signal))
+
     def _path(self, key: str) -> str:
-        return f"{role(self.study, self.signal)}.{self.signal}.{key}"
+        return f"{self.study.role(self.signal)}.{self.signal}.{key}"
 
 
 def quantity(study: Study, path: str, value: Level, signal: str, unit: str | None = None) -> str:
     """The value of the study's key ``path``. A plain number is in ``unit``, or the signal's."""
-    unit = study.named[signal].unit if unit is None else unit
+    unit = study.tables[signal].unit if unit is None else unit
     text = _typed(study, path, value, signal) or amount(value, unit)
     if not isinstance(value, Schedule):
         return text
@@ -60,27 +64,38 @@ def price_unit(study: Study, signal: str) -> tuple[str, float]:
 
     It is the unit that was typed, or else money for a kWh if the signal is a power.
     """
-    path = f"{role(study, signal)}.{signal}.price"
+    path = f"{study.role(signal)}.{signal}.price"
     if typed := study.typed.get(path):
         unit = units.split(_highest(typed))[1]
         return unit, _plain(study, path, f"1 {unit}", signal)
-    if size := units.kilowatts(study.named[signal].unit):
+    if size := units.kilowatts(study.tables[signal].unit):
         unit = f"{study.currency}/kWh" if study.currency else "per kWh"
         return unit, size * study.control.sample_time / 3600
     return cost_unit(study, signal), 1.0
 
 
+def total_unit(study: Study, signal: str) -> tuple[str, float]:
+    """The unit to show a sum over steps in, and the plain sum that one of it is."""
+    unit = study.tables[signal].unit
+    if size := units.kilowatts(unit):
+        return "kWh", 3600 / (size * study.control.sample_time)
+    return f"{unit} × steps" if unit else "", 1.0
+
+
+def breach_size(study: Study, breach: Breach) -> tuple[float, str]:
+    """With its unit."""
+    if breach.limit == HARD_LIMIT:
+        return breach.amount, study.tables[breach.signal].unit
+    unit, size = total_unit(study, breach.signal)
+    return breach.amount / size, unit
+
+
 def cost_unit(study: Study, signal: str, squared: bool = False, each: str = "step") -> str:
     """That of a cost which is given as a plain number."""
-    unit = study.named[signal].unit or "unit"
+    unit = study.tables[signal].unit or "unit"
     if squared:
         unit = f"{unit}²" if unit.lstrip("°").isalpha() or unit == "%" else f"({unit})²"
-    return f"{study.currency} per {unit} and {each}".strip()
-
-
-def role(study: Study, signal: str) -> str:
-    """The table of the study that holds a signal."""
-    return next(r for r in ("inputs", "outputs", "disturbances") if signal in getattr(study, r))
+    return f"{study.currency} per {unit}{each and f' and {each}'}".strip()
 
 
 def _typed(study: Study, path: str, value: Level, signal: str) -> str | None:
@@ -102,4 +117,4 @@ def _highest(typed: str) -> str:
 
 def _plain(study: Study, path: str, text: str, signal: str) -> float:
     translator = Translator(study.control.sample_time, study.currency)
-    return float(translator.value(path, path.rpartition(".")[2], text, study.named[signal].unit))
+    return float(translator.value(path, path.rpartition(".")[2], text, study.tables[signal].unit))

@@ -7,11 +7,13 @@ from typing import Any
 from pydantic import BaseModel
 
 from dmpc_koopman.problem.clock import DAY, between
+from dmpc_koopman.problem.periods import Calendar
 from dmpc_koopman.problem.schedule import Schedule, end_of, schedules, with_schedules
+from dmpc_koopman.problem.specification import Problem
 
 
 def lined_up(table: Any, start: datetime) -> Any:
-    """With time 0 of every dated or daily schedule at ``start``."""
+    """A study with time 0, and that of every dated or daily schedule, at ``start``."""
 
     def place(schedule: Schedule, path: str) -> Schedule:
         moved = schedule.starting(start)
@@ -27,7 +29,7 @@ def lined_up(table: Any, start: datetime) -> Any:
             )
         return moved
 
-    return with_schedules(table, place)
+    return with_schedules(table, place).dated(start)
 
 
 def warn_of_different_starts(table: BaseModel) -> None:
@@ -66,5 +68,18 @@ def warn_of_short_schedules(table: BaseModel, duration: float) -> None:
             warnings.warn(
                 f"{path} ends {end_of(schedule) / 3600:.4g} h into the run, and its last value is "
                 "used from then on; shorten the run, or give it a period",
+                stacklevel=2,
+            )
+
+
+def warn_of_partial_periods(study: Problem, steps: int) -> None:
+    """Part of a period is no fair test of a total: one controller may have done more of it."""
+    calendar = Calendar(study.control.sample_time, study.origin)
+    for name, spec in study.signals.items():
+        ends = (0.0, -1), (calendar.step * (steps - 1), 1)
+        if spec.total and any(len(spec.total.neighbours(calendar, *end)) for end in ends):
+            warnings.warn(
+                f"{study.role(name)}.{name}.total: the run covers only part of a period, so the "
+                f"costs may not be comparable; run whole periods of {spec.total.text()}",
                 stacklevel=2,
             )

@@ -46,7 +46,7 @@ class Tag(Table):
 
 
 class SignalTags(Table):
-    read: Tag
+    read: Tag | None = None  # a derived signal has none
     write: Tag | None = None
     remote: Tag | None = None
     advice: Tag | None = None
@@ -102,11 +102,13 @@ class Live(Table):
 
     def check(self, problem: Problem) -> None:
         """Raise unless the tags fit these signals."""
-        require_defined("live.tags", self.tags, problem.named)
+        require_defined("live.tags", self.tags, problem.tables)
         for name, spec in problem.named.items():
             if name not in self.tags and getattr(spec, "forecast", None) is None:
                 raise ValueError(f'live.tags: {name} has no tag; add {name} = {{ read = "..." }}')
         for name, tags in self.tags.items():
+            if tags.read is None and name not in problem.derived:
+                raise ValueError(f"live.tags.{name}.read: this key is missing")
             for key in sorted(tags.model_fields_set):
                 if fault := _misfit(problem, name, key):
                     raise ValueError(f"live.tags.{name}.{key}: {fault}")
@@ -156,6 +158,8 @@ def is_written(key: str) -> bool:
 def _misfit(problem: Problem, name: str, key: str) -> str:
     if key in _OF_INPUTS and name not in problem.inputs:
         return f"it is for inputs, and {name} is none"
+    if name in problem.derived and key not in (*ENTRIES, "price_unit"):
+        return f"{name} is worked out from its parts, and is not read"
     if key not in ENTRIES:
         return ""
     if name not in problem.signals:

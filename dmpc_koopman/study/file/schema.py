@@ -131,7 +131,7 @@ class StudyTables(Problem):
     @property
     def origin(self) -> datetime | None:
         """Without a dated schedule, time 0 is the start of the scenario."""
-        if any(schedule.start for _, schedule in schedules(self.named)):
+        if self._date or any(schedule.start for _, schedule in schedules(self.tables)):
             return super().origin
         start = self.scenario and self.scenario.start
         return start if isinstance(start, datetime) else None
@@ -148,7 +148,9 @@ class StudyTables(Problem):
             require_defined(f"baselines.{name}.inputs", baseline.inputs, self.inputs)
             for moved, inner in baseline.inputs.items():
                 read = [loop.output for loop in inner.chain() if loop.output]
-                require_defined(f"baselines.{name}.inputs.{moved}.output", read, self.outputs)
+                require_defined(
+                    f"baselines.{name}.inputs.{moved}.output", read, [*self.outputs, *self.derived]
+                )
         if self.scenario and self.scenario.replay and LOGGED in self.models:
             raise ValueError(f"models.{LOGGED}: in a replay that is the logged operation's name")
         return self

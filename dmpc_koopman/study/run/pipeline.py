@@ -16,7 +16,7 @@ from dmpc_koopman.models.analysis import analyse
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.qp.availability import try_solver
 from dmpc_koopman.simulation.scenario import Scenario
-from dmpc_koopman.study.file.dates import warn_of_short_schedules
+from dmpc_koopman.study.file.dates import warn_of_partial_periods, warn_of_short_schedules
 from dmpc_koopman.study.file.loading import Study
 from dmpc_koopman.study.run.cache import cache_path, cached
 from dmpc_koopman.study.run.closed_loops import ClosedLoops, Key
@@ -40,6 +40,7 @@ def evaluate(study: Study, cache: Path, report: Report, workers: Workers) -> Res
     study, replay = placed(study)
     if study.scenario:
         warn_of_short_schedules(study, study.control.sample_time * (study.scenario.steps - 1))
+        warn_of_partial_periods(study, study.scenario.steps)
     train, test = study_logs(study)
     paths = {key: cache_path(cache, study, *key, train) for key in _wanted(study)}
     files = {

@@ -99,25 +99,30 @@ def placed(study: Study) -> tuple[Study, Replay | None]:
 
 
 def _at_control_step(log: Log, study: Study) -> Log:
-    """An output with a price is paid for all the time, so it is averaged over each step."""
+    """An output that is billed counts all the time, so it is averaged over each step."""
     coarse = log.resample(study.control.sample_time)
     flows = replace(log, u=log.y, y=log.u, inputs=log.outputs, outputs=log.inputs)[1:]
     means = flows.resample(coarse.sample_time).u[: len(coarse) - 1]
-    priced = [bool(spec.price) for spec in study.outputs.values()]
+    paid = {name for name, spec in study.signals.items() if spec.is_paid_for or spec.total}
+    paid |= {part for name in paid & study.derived.keys() for part in study.derived[name].sum}
+    priced = [name in paid for name in study.outputs]
     return replace(coarse, y=np.vstack([coarse.y[:1], np.where(priced, means, coarse.y[1:])]))
 
 
 def _bill(study: Study, fine: Log, first: int, period: Log) -> dict[str, float]:
-    """At the log's own rate, as the tariff and a timer may both switch within a step."""
-    ratio, moved = round(period.sample_time / fine.sample_time), len(study.inputs)
+    """Each ``price`` at the log's own rate, as the tariff and a timer may switch within a step.
+
+    Selling and peaks stay at the control step, as the simulated controllers have no finer swings.
+    """
+    ratio = round(period.sample_time / fine.sample_time)
     rows = fine[first * ratio :][: (len(period) - 1) * ratio + 1]
-    logged, means = (np.hstack([log.u[:-1, :moved], log.y[1:]]) for log in (rows, period))
-    values = np.where(np.isnan(logged), np.repeat(means, ratio, axis=0), logged)
-    starts = fine.sample_time * np.arange(len(values))
+    logged, means = (np.hstack([log.u[:-1], log.y[1:]]) for log in (rows, period))
+    columns = np.where(np.isnan(logged), np.repeat(means, ratio, axis=0), logged).T
+    values = study.with_derived(dict(zip(study.named, columns, strict=True)))
+    starts = fine.sample_time * np.arange(len(logged))
     return {
-        name: float(over_steps(spec.price, starts, fine.sample_time) @ column) / ratio
-        for (name, spec), column in zip(study.signals.items(), values.T, strict=True)
-        if spec.price
+        name: float(over_steps(spec.price, starts, fine.sample_time) @ values[name]) / ratio
+        for name, spec in study.signals.items()
     }
 
 

@@ -17,7 +17,7 @@ from dmpc_koopman.identify.scoring import Score
 from dmpc_koopman.models.analysis import Analysis
 from dmpc_koopman.models.evidence import Finding
 from dmpc_koopman.models.model import Model
-from dmpc_koopman.simulation.ledger import energy
+from dmpc_koopman.simulation.ledger import energy, signal_values
 from dmpc_koopman.simulation.loop import Trajectory
 from dmpc_koopman.simulation.scenario import PERFECT, Scenario
 from dmpc_koopman.study.file.loading import Study
@@ -96,6 +96,14 @@ class Results:
     @property
     def reference(self) -> Model:
         return self.models[self.study.reference].model
+
+    @property
+    def scales(self) -> dict[str, float]:
+        """Each signal's standard deviation in training."""
+        model = self.reference
+        scales = np.append(model.input_scaler.scale, model.output_scaler.scale).tolist()
+        names = [*model.inputs, *model.outputs]
+        return self.study.with_derived_sizes(dict(zip(names, scales, strict=True)))
 
     def model_behind(self, controller: str) -> str:
         """An MPC's model. A baseline was tuned on models, for which the reference stands."""
@@ -183,9 +191,16 @@ def summary(results: Results) -> dict[str, Any]:
 
 
 def _write_run(study: Study, run: Trajectory, path: Path) -> None:
-    header = ["time", *study.named, *(f"{y} measured" for y in study.outputs), "status"]
+    header = [
+        "time",
+        *study.named,
+        *(f"{y} measured" for y in study.outputs),
+        *study.derived,
+        "status",
+    ]
     time = study.control.sample_time * np.arange(len(run.u))
-    numbers = np.column_stack([time, run.u, run.disturbances, run.y[:-1], run.measured])
+    derived = [signal_values(study, run)[name] for name in study.derived]
+    numbers = np.column_stack([time, run.u, run.disturbances, run.y[:-1], run.measured, *derived])
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("w", encoding="utf-8", newline="") as file:
         write_csv(

@@ -11,6 +11,7 @@ from dmpc_koopman.data.log import Log
 from dmpc_koopman.data.read import read_log
 from dmpc_koopman.identify import identify
 from dmpc_koopman.identify.progress import Report
+from dmpc_koopman.models.idle_inputs import with_idle_inputs
 from dmpc_koopman.models.model import Model, load_model, require_inputs
 from dmpc_koopman.simulation.builtin import built_in
 from dmpc_koopman.simulation.loop import open_loop
@@ -56,6 +57,7 @@ def study_model(
     if spec.file:
         model = load_model(spec.file).resample(step)
         require_inputs(model.inputs, f"a study (models.{name})")
+        model = with_idle_inputs(model, study.idle_loads)
         if (model.inputs, model.outputs) != (study.model_inputs, list(study.outputs)):
             order = ", ".join([*model.inputs, *model.outputs])
             raise ValueError(f"models.{name}: give the study its signals, in its order: {order}")

@@ -13,6 +13,7 @@ from dmpc_koopman.models.model import Model
 from dmpc_koopman.models.responses import step_responses
 from dmpc_koopman.problem.schedule import Schedule, mapped
 from dmpc_koopman.problem.specification import Problem
+from dmpc_koopman.problem.terms.base import Breach
 from dmpc_koopman.simulation.batch import BatchPlant
 from dmpc_koopman.simulation.ledger import breaches, ledger
 
@@ -115,7 +116,11 @@ class _Space:
         loops = [loop for inner in baseline.inputs.values() for loop in inner.chain()]
         responses = step_responses(model).response.value
         peaks = np.take_along_axis(responses, np.abs(responses).argmax(axis=0)[None], 0)[0]
-        self._signs = np.where(peaks < 0, -1, 1)
+        effects = np.vstack([np.eye(len(model.inputs)), peaks])
+        of_each = problem.with_derived(
+            dict(zip([*model.inputs, *model.outputs], effects, strict=True))
+        )
+        self._signs = {name: np.where(row < 0, -1, 1) for name, row in of_each.items()}
         self._ranges: dict[str, list[float]] = {}
         for names, scaler in (
             (model.inputs, model.input_scaler),
@@ -126,6 +131,10 @@ class _Space:
                 logged, [scaler.low, scaler.high], scaler.mean + np.outer([-2, 2], scaler.scale)
             )
             self._ranges |= dict(zip(names, ends.T.tolist(), strict=True))
+        for name, spec in problem.derived.items():
+            parts = [np.sort(w * np.array(self._ranges[part])) for part, w in spec.sum.items()]
+            self._ranges[name] = np.sum(parts, axis=0).tolist()
+        self._spans = {name: float(np.ptp(ends)) for name, ends in self._ranges.items()}
         self.aims = {p.output: self._aims(p.output) for p in loops if "setpoint" in p.missing()}
         self.aim = {output: aims[0] for output, aims in self.aims.items()}
         leads = sum("setpoint" in p.missing() and self._scheduled(p.output) for p in loops)
@@ -139,8 +148,8 @@ class _Space:
             loops[name] = self._loop(loop, name, 1, limits, shares)
         return self._baseline.model_copy(update={"inputs": loops})
 
-    def excess(self, breached: dict[str, float]) -> float:
-        return sum(amount / np.ptp(self._ranges[name]) for name, amount in breached.items())
+    def excess(self, breached: Sequence[Breach]) -> float:
+        return sum(breach.share(self._spans) for breach in breached)
 
     def _loop(
         self, loop: Loop, moved: str, inner_sign: int, limits: list[float], shares: Iterator[float]
@@ -153,10 +162,8 @@ class _Space:
         share = {key: next(shares) for key in loop.missing() if key != "setpoint"}
         if loop.kind == "fixed":
             return loop.model_copy(update={key: low + s * (high - low) for key, s in share.items()})
-        control, span = self._problem.control, float(np.ptp(self._ranges[loop.output]))
-        sign = int(
-            self._signs[self._model.outputs.index(loop.output), self._model.inputs.index(moved)]
-        )
+        control, span = self._problem.control, self._spans[loop.output]
+        sign = int(self._signs[loop.output][self._model.inputs.index(moved)])
         rules = {
             "gain": lambda s: sign * inner_sign * (high - low) / span * _between(*_GAINS, s),
             "integral_time": lambda s: control.sample_time * _between(1, 30 * control.horizon, s),
@@ -177,14 +184,14 @@ class _Space:
     def _setpoints(self, inner: Loop) -> list[float]:
         """The range in which an outer loop may put this one's setpoint."""
         assert inner.outer is not None
-        spec, (low, high) = self._problem.outputs[inner.output], self._ranges[inner.output]
+        spec, (low, high) = self._problem.signals[inner.output], self._ranges[inner.output]
         wide = np.clip([1.5 * low - 0.5 * high, 1.5 * high - 0.5 * low], *spec.widest)
         given = inner.outer.min, inner.outer.max
         return [float(end if own is None else own) for own, end in zip(given, wide, strict=True)]
 
     def _aims(self, output: str) -> list[_Aim]:
         """The study's setpoint and limits, without constants that another's offsets can reach."""
-        spec, (low, high) = self._problem.outputs[output], self._ranges[output]
+        spec, (low, high) = self._problem.signals[output], self._ranges[output]
         middle, span = (low + high) / 2, high - low
         wanted = [_Aim(spec.setpoint, 0)] if spec.setpoint is not None else []
         wanted += [_Aim(tier.limit, sign) for sign in (-1, 1) for tier in spec.tiers(sign)[:1]]
@@ -201,7 +208,7 @@ class _Space:
         return aims
 
     def _setpoint(self, output: str, shares: Iterator[float]) -> float | Schedule:
-        offset = np.ptp(self._ranges[output]) * (2 * next(shares) - 1) ** 3
+        offset = self._spans[output] * (2 * next(shares) - 1) ** 3
         control, lead = self._problem.control, next(shares) if self._scheduled(output) else 0
         early = self.aim[output].early(control.sample_time * round(lead**2 * control.horizon))
         return mapped(early, lambda values: values + offset)

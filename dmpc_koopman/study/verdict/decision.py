@@ -9,7 +9,8 @@ import numpy as np
 from dmpc_koopman._common import Array
 from dmpc_koopman.models.evidence import WEAK
 from dmpc_koopman.models.responses import local_transients
-from dmpc_koopman.simulation.ledger import breaches, energy, net_energy, priced
+from dmpc_koopman.problem.terms import terms_of
+from dmpc_koopman.simulation.ledger import breaches, energy, net_energy, per_hour
 from dmpc_koopman.study.run.results import Results, Run
 from dmpc_koopman.study.verdict.accuracy import FAIR_FIT, judged_score, worst_fit
 
@@ -106,11 +107,10 @@ def verdict(results: Results) -> Verdict:
     hours, widened = scenario.steps * study.control.sample_time / 3600, bool(results.trials)
 
     def parts(name: str) -> Array:
-        rows = [
-            (run.total, priced(study, run.trajectory), net_energy(study, run.trajectory))
-            for run in trials[name]
-        ]
-        return np.transpose(rows) / hours
+        runs = [run.trajectory for run in trials[name]]
+        return np.transpose(
+            [(*per_hour(study, run), net_energy(study, run) / hours) for run in runs]
+        )
 
     def saving(name: str) -> Saving:
         total, paid, kilowatt_hours = before - parts(name)
@@ -159,14 +159,15 @@ def _about_runs(
     for name, rival in savings.items():
         if 0 < own.total.low < (rival.each - own.each).max():  # more is at stake than is sure
             yield Doubt("ranking", (name,))
-    study, model = results.study, results.reference
+    study, scales = results.study, results.scales
     ours, theirs = ([breaches(study, run.trajectory) for run in side] for side in (runs, baseline))
-    for name in ours[0]:
-        further = np.median(
-            [one[name] - other[name] for one, other in zip(ours, theirs, strict=True)]
-        )
-        if further > _BREACH * model.output_scaler.scale[model.outputs.index(name)]:
-            yield Doubt("breach", (name,))
+    own_shares, other_shares = (
+        np.array([[breach.share(scales) for breach in run] for run in side])
+        for side in (ours, theirs)
+    )
+    further = zip(ours[0], np.median(own_shares - other_shares, axis=0), strict=True)
+    for name in dict.fromkeys(breach.signal for breach, share in further if share > _BREACH):
+        yield Doubt("breach", (name,))
 
 
 def _about_logs(results: Results, best: str, used: list[str]) -> Iterator[Doubt]:
@@ -175,8 +176,9 @@ def _about_logs(results: Results, best: str, used: list[str]) -> Iterator[Doubt]
     identified = results.models[name]
     untested = {u for f in identified.findings if f.cause in _UNTESTED for u in f.inputs}
     if evidence := identified.model.evidence:
-        for grades, spec in zip(evidence.grades, study.outputs.values(), strict=True):
-            if spec.price or spec.quantities().keys() - {"price"}:
+        summed = {part for spec in study.derived.values() for part in spec.sum}
+        for grades, (output, spec) in zip(evidence.grades, study.outputs.items(), strict=True):
+            if spec.is_priced or len(terms_of(output, spec)) > 1 or output in summed:
                 untested |= {u for u, g in zip(study.inputs, grades, strict=False) if g in WEAK}
     if unsure := tuple(u for u in used if u in untested):
         yield Doubt("untested", unsure)

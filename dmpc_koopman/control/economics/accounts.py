@@ -1,0 +1,117 @@
+"""What the present periods have come to so far: the peaks that were drawn, and the totals."""
+
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+from math import inf, isfinite
+from numbers import Real
+from typing import Any
+
+from dmpc_koopman.problem.clock import as_date
+from dmpc_koopman.problem.periods import Calendar
+from dmpc_koopman.problem.specification import Problem
+from dmpc_koopman.problem.terms.period_term import PeriodTerm, Tally
+from dmpc_koopman.problem.unit_parsing import Translator, naming
+
+
+class Accounts:
+    """A step is booked when the next begins, as only then is it known what was really applied."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._step = problem, problem.control.sample_time
+        self._tallies: dict[str, Tally] = {}
+        self._told: dict[str, float] = {}  # amounts that replace the tallies' at the next step
+        self._first: datetime | None = None
+        self._open: float | None = None  # the start of the step that is under way
+        self._loads: dict[str, float] = {}  # its disturbances
+        self._charged = 0.0
+
+    def calendar(self, origin: datetime | None) -> Calendar:
+        return Calendar(self._step, origin, self._first)
+
+    def tally(self, term: PeriodTerm, calendar: Calendar, start: float) -> Tally:
+        return term.opened(self._tallies.get(self._key(term)), calendar, start)
+
+    def tell(self, term: PeriodTerm, amount: float) -> None:
+        """Take the meter's word for what the period of the next step has come to."""
+        self._told[self._key(term)] = amount
+
+    def begin_step(
+        self,
+        terms: Sequence[PeriodTerm],
+        origin: datetime | None,
+        now: float,
+        ended: Mapping[str, float],
+        loads: Mapping[str, float],
+    ) -> None:
+        """Book the steps since the last call. Of a gap beyond the horizon, only the first counts.
+
+        Args:
+            ended: The inputs that were applied since then, and the outputs now.
+            loads: The disturbances now.
+        """
+        self._first = self._first or origin
+        calendar, began = self.calendar(origin), now if self._open is None else self._open
+        passed = round((now - began) / self._step)
+        values = self._problem.with_derived({**ended, **loads, **self._loads})
+        for term in terms:
+            key, value = self._key(term), float(values[term.signal])
+            for k in range(1 if passed > self._problem.control.horizon else passed):
+                if isfinite(value):
+                    self._book(term, value, calendar, began + k * self._step)
+            if passed < 0 and not len(term.periods.neighbours(calendar, now, -1)):
+                self._tallies.pop(key, None)  # a clock for the time of day has come round
+            if key in self._told:
+                amount = self._told.pop(key)
+                self._tallies[key] = self.tally(term, calendar, now)._replace(amount=amount)
+        self._open, self._loads = now if passed else began, dict(loads)
+
+    def take_charges(self) -> float:
+        """What the steps that were booked since the last call have added to the periods' costs."""
+        charged, self._charged = self._charged, 0.0
+        return charged
+
+    def get_state(self) -> dict[str, Any]:
+        """As JSON values. Only "open" is on the controller's clock."""
+        return {
+            "tallies": {key: list(tally) for key, tally in self._tallies.items()},
+            "told": dict(self._told),
+            "first": self._first and self._first.isoformat(),
+            "open": self._open,
+            "loads": dict(self._loads),
+        }
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        tallies = {key: Tally(*tally) for key, tally in state["tallies"].items()}
+        first = state["first"] and as_date(state["first"])
+        self._told = {**state["told"], **self._told}
+        self._tallies, self._first, self._open = tallies, first, state["open"]
+        self._loads, self._charged = dict(state["loads"]), 0.0
+
+    def _book(self, term: PeriodTerm, value: float, calendar: Calendar, start: float) -> None:
+        before = self.tally(term, calendar, start)
+        self._tallies[self._key(term)] = after = term.booked(before, value, calendar, start)
+        self._charged += term.owed(after) - term.owed(before)
+
+    def _key(self, term: PeriodTerm) -> str:
+        """A tally is of no use to a study that counts its periods or its steps otherwise."""
+        periods = term.periods
+        basis = type(term).__name__, periods.period, periods.start, periods.timezone, self._step
+        return " ".join(map(str, [term.signal, *basis]))
+
+
+def split_off_so_far(
+    problem: Problem, terms: Sequence[PeriodTerm], signal: str, keywords: Mapping[str, Any]
+) -> tuple[dict[str, Any], list[tuple[PeriodTerm, float]]]:
+    """An update's keywords without ``so_far``, and the amount that this gives for each term."""
+    rest, told = dict(keywords), []
+    translator = Translator(problem.control.sample_time, problem.currency)
+    for term in (term for term in terms if term.signal == signal):
+        if isinstance(table := keywords.get(term.table), Mapping) and "so_far" in table:
+            key, least = f"{term.table}.so_far", 0 if term.is_paid else -inf
+            with naming(signal):
+                amount = translator.value(key, key, table["so_far"], term.spec.unit)
+                if not (isinstance(amount, Real) and isfinite(amount)):
+                    raise ValueError(f"{key}: should be a finite number, not {amount!r}")
+            rest[term.table] = {k: value for k, value in table.items() if k != "so_far"}
+            told.append((term, max(float(amount), least)))  # a peak below zero earns nothing
+    return rest, told
