@@ -66,7 +66,7 @@ SCHEDULED = (
     .replace("price = 0.05", f"price = {STEPS(0.05, 0.3, 0.01)}")
     .replace("setpoint = 83", f"setpoint = {STEPS(83, 86, 81)}")
     .replace("limit = 5.8", f"limit = {STEPS(5.8, 7, 5)}")
-    .replace("max = 11.5", f"max = {STEPS(11.5, 4, 10)}")
+    .replace("max = 11.5", f"max = {STEPS(11.5, 2, 10)}")
     + f"disturbances.u3 = {STEPS(0.7, 0.75, 0.55)}\n"
 )
 
@@ -227,6 +227,7 @@ def delayed():
     return random_model(A=A, B=B, drift=np.zeros(6))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", [lambda: random_model(nonlinear=True), bilinear, integrator, delayed]
 )
@@ -243,6 +244,11 @@ UNWRITTEN = {
     "control.stay_in_logged_range": adding("control", "stay_in_logged_range = true"),
     "inputs.u3.rate_limit": adding("inputs.u3", "rate_limit = 0.02"),
     "outputs.T1.probability": adding("outputs.T1", "probability = 0.9"),
+    "derived": STUDY + f"[derived.both]\nsum = {{ u1 = 1, u2 = 1 }}\nmax = {STEPS(9, 8, 9)}",
+    "inputs.u1.peak": adding("inputs.u1", "peak = { cost = 5, period = 50 }"),
+    "inputs.u2.total": adding("inputs.u2", "total = { min = 35, period = 50 }"),
+    "inputs.u2.sell_price": adding("inputs.u2", "sell_price = 0").replace("min = 0.8", "min = -5"),
+    "outputs.T1.soft_min": STUDY.replace("cost = 0.6", f"cost = {STEPS(0.6, 3, 0.3)}"),
 }
 
 
@@ -254,6 +260,14 @@ def test_what_is_not_written_out_is_added_with_a_notice_or_refused(project, key)
     project.switch_to(STOCK)
     with pytest.raises(ValueError, match=f"does not write out {key}, and this MPC would ignore"):
         project.run()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("key", ["control.stay_in_logged_range", "derived", "inputs.u1.peak"])
+def test_it_is_added_for_a_nonlinear_model_too(project, key):
+    project.with_study(UNWRITTEN[key], random_model(nonlinear=True))
+    with pytest.warns(UserWarning, match="does not write out"):
+        assert_same(project.moves(), project.economic_moves(), 1e-4)
 
 
 def test_a_key_of_a_later_version_counts_as_not_written_out():
@@ -278,11 +292,15 @@ EDITS = {  # a change to template_mpc.py, and the change to the study that it eq
     ),
     "bound": (
         ("= signals[name].max", '= 5 if name == "u2" else signals[name].max'),
-        ("11.5, 4, 10", "5, 4, 5"),
+        ("11.5, 2, 10", "5, 2, 5"),
     ),
     "no slack": (
         ("for tier in signal.soft_min:", "for tier in ():"),
         (r"\nsoft_min = .*", ""),
+    ),
+    "own cost": (
+        ("    # Your own", '    lterm += ca.fmax(69.5 - signals["T3"].value, 0)\n    # Your own'),
+        ("min = 40", "min = 40\nsoft_min = [{ limit = 69.5, cost = 1 }]"),
     ),
     "own constraint": (
         (
@@ -297,7 +315,7 @@ EDITS = {  # a change to template_mpc.py, and the change to the study that it eq
 @pytest.mark.filterwarnings("ignore:the template does not write")
 @pytest.mark.parametrize("edit", EDITS)
 def test_an_edit_takes_effect_also_beside_what_is_not_written_out(project, edit):
-    study = adding("inputs.u2", "rate_limit = 1", SCHEDULED)
+    study = adding("inputs.u2", "rate_limit = 1.5", SCHEDULED)
     before = project.with_study(study).moves()
     project.edit("template_mpc.py", *EDITS[edit][0])
     edited = project.moves()
@@ -309,9 +327,11 @@ def test_an_edit_takes_effect_also_beside_what_is_not_written_out(project, edit)
 def test_an_edited_bound_holds_on_stock_do_mpc_beside_a_schedule(project):
     project.with_study(SCHEDULED).switch_to(STOCK)
     project.edit("template_mpc.py", *EDITS["bound"][0])
-    u2 = project.moves()[:, 1]
-    assert u2.max() == pytest.approx(5)
-    assert u2[3:7].max() == pytest.approx(4)
+    edited = project.moves()
+    assert edited[:, 1].max() <= 5 + 1e-6
+    assert edited[3:7, 1].max() == pytest.approx(2)
+    project.with_study(re.sub(*EDITS["bound"][1], SCHEDULED))
+    assert_same(edited, project.economic_moves(), 1e-3)
 
 
 @pytest.mark.parametrize("nonlinear", [False, True])
