@@ -61,6 +61,7 @@ nav:
   - Reference:
       - Command line: cli.md
       - Study file: study.md
+      - Bills: bills.md
       - Log formats: logs.md
       - Live controller: live-reference.md
       - Python: python.md

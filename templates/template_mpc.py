@@ -19,6 +19,7 @@ def template_mpc(model: dk.OffsetFreeModel, study: dk.Study) -> do_mpc.controlle
     mpc.settings.history = 5000  # steps that mpc.data keeps
 
     # A signal's value v is u(k) or y(k + 1), as no input can change y(0). Schedules are _tvp.
+    # If the study sets stay_in_logged_range, this also adds the soft limits for that.
     signals = study.bind(mpc)
 
     # The cost of a step: price · v + tracking_cost · (v − setpoint)²

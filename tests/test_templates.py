@@ -6,6 +6,7 @@ import shutil
 import sys
 import warnings
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -239,9 +240,23 @@ def test_every_kind_of_model_gives_the_moves_of_economic_mpc(project, model):
     assert_same(project.moves(), project.economic_moves(), 1e-3)
 
 
+@pytest.mark.slow
+def test_any_mpc_stays_in_the_logged_range(project):
+    model = random_model()
+    mean, scale = model.input_scaler.mean, model.input_scaler.scale
+    narrow = replace(model.input_scaler, low=mean - 0.01 * scale, high=mean + 0.01 * scale)
+    project.with_study(
+        adding("control", "stay_in_logged_range = true"), replace(model, input_scaler=narrow)
+    )
+    expected = project.economic_moves()
+    assert (np.abs(expected - mean) < 0.02 * scale).all()
+    assert_same(project.moves(), expected, 1e-4)
+    project.switch_to(STOCK)
+    assert_same(project.moves(), expected, 1e-3)
+
+
 UNWRITTEN = {
     "control.blocks": adding("control", "blocks = [1, 3]"),
-    "control.stay_in_logged_range": adding("control", "stay_in_logged_range = true"),
     "inputs.u3.rate_limit": adding("inputs.u3", "rate_limit = 0.02"),
     "outputs.T1.probability": adding("outputs.T1", "probability = 0.9"),
     "derived": STUDY + f"[derived.both]\nsum = {{ u1 = 1, u2 = 1 }}\nmax = {STEPS(9, 8, 9)}",
@@ -263,7 +278,7 @@ def test_what_is_not_written_out_is_added_with_a_notice_or_refused(project, key)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("key", ["control.stay_in_logged_range", "derived", "inputs.u1.peak"])
+@pytest.mark.parametrize("key", ["inputs.u3.rate_limit", "derived", "inputs.u1.peak"])
 def test_it_is_added_for_a_nonlinear_model_too(project, key):
     project.with_study(UNWRITTEN[key], random_model(nonlinear=True))
     with pytest.warns(UserWarning, match="does not write out"):

@@ -10,15 +10,16 @@ import numpy as np
 from pydantic import BaseModel
 
 from dmpc_koopman.control.economics.mpc import EconomicMPC
-from dmpc_koopman.control.economics.objective import row_name
+from dmpc_koopman.control.economics.objective import row_name, set_limits
 from dmpc_koopman.control.economics.preview import Preview
+from dmpc_koopman.control.economics.safeguards import LoggedRange, safeguarded
 from dmpc_koopman.problem.schedule import Schedule, mapped
 from dmpc_koopman.problem.specification import Problem
 
 # The keys that a template writes out, that ``bind`` applies to any MPC, or that are not an MPC's
 # business. Templates in users' folders rely on these lists, so no new cost or limit may join.
 _TABLES = {"currency", "typed", "inputs", "outputs", "disturbances", "control", "estimator"}
-_CONTROL = {"sample_time", "horizon", "solver", "solver_options", "history"}
+_CONTROL = {"sample_time", "horizon", "solver", "solver_options", "history", "stay_in_logged_range"}
 _TIER = {"limit", "cost", "name"}
 _SIGNAL = {
     *("price", "setpoint", "tracking_cost", "move_cost", "min", "max", "soft_min", "soft_max"),
@@ -66,6 +67,7 @@ class TemplateMPC(EconomicMPC):
 
     def setup(self) -> None:
         _take_settings(self, self.preview, self._study)
+        self._own_bounds = self._input_bounds()
         written = {row["expr_name"] for row in self.nl_cons_list}
         self._rows = [limit for limit in self._rows if row_name(*limit) in written]
         super().setup()
@@ -119,7 +121,8 @@ class _Feed:
     def __init__(self, mpc: Any, study: Problem) -> None:
         model = mpc.model
         self._mpc, self._study, self._started = mpc, study, False
-        self._preview = Preview(study, study.terms, model.inputs, model.typical_inputs)
+        terms = safeguarded(study, model)
+        self._preview = Preview(study, terms, model.inputs, model.typical_inputs)
         self._columns: list[int] = []  # of the preview, for each entry of the model's _tvp
         mpc.settings.t_step = study.control.sample_time
         mpc.settings.n_horizon = study.control.horizon
@@ -127,6 +130,9 @@ class _Feed:
         y_next = model.observation(model.transition(model.x.cat, model.u.cat))
         outputs = dict(zip(model.outputs, ca.vertsplit(y_next), strict=True))
         self.signals = _signals(mpc, study, outputs, self._quantity)
+        for term in (term for term in terms if isinstance(term, LoggedRange)):
+            given = {k: self._quantity(term.signal, k, v) for k, v in term.quantities().items()}
+            set_limits(mpc, term, self.signals[term.signal].value, given)
         self._tvp = mpc.get_tvp_template()
         mpc.set_tvp_fun(self._fill)
         mpc.measure, mpc.back_off = self._measure, lambda _: None  # main.py calls both
@@ -134,10 +140,11 @@ class _Feed:
     def _quantity(self, name: str, key: str, value: Any) -> Any:
         if not isinstance(value, Schedule):
             return value
-        if len(self._columns) == self._mpc.model.n_tvp:
+        if (column := self._preview.columns.index((name, key))) not in self._columns:
+            self._columns.append(column)
+        if len(self._columns) > self._mpc.model.n_tvp:
             raise ValueError(f"the schedule of {name} needs a dk.TemplateModel of this study")
-        self._columns.append(self._preview.columns.index((name, key)))
-        return self._mpc.model.tvp["schedules"][len(self._columns) - 1]
+        return self._mpc.model.tvp["schedules"][self._columns.index(column)]
 
     def _measure(self, disturbances: Mapping[str, float]) -> None:
         for name, value in disturbances.items():

@@ -11,7 +11,7 @@ from dmpc_koopman.problem.schedule_table import from_table
 # The keys that take a unit. Those of a table in ``_TABLES`` are named with it.
 _LEVELS = (
     *("min", "max", "setpoint", "pinned", "forecast", "limit", "value", "bias", "stuck_at"),
-    "peak.so_far",
+    *("peak.min", "peak.so_far"),
 )
 _SUMS = ("total.min", "total.max", "total.so_far")
 # With their powers of the signal's unit

@@ -35,6 +35,13 @@ def per_hour(problem: Problem, run: Trajectory) -> tuple[float, float]:
     return sum(costs), sum(cost for cost, term in zip(costs, terms, strict=True) if term.is_paid)
 
 
+def partly_billed(problem: Problem, run: Trajectory) -> dict[str, float]:
+    """The signals of whose charges ``per_hour`` counts only a part, with that part."""
+    steps = _steps(problem, run)
+    shares = ((term.signal, term.share(steps[term.signal])) for term in problem.terms)
+    return {name: share for name, share in shares if share < 1}
+
+
 def energy(problem: Problem, run: Trajectory) -> dict[str, float]:
     """The kWh of each input that is a power, and of each other such signal that has a price."""
     values, hours = signal_values(problem, run), problem.control.sample_time / 3600

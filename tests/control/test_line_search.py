@@ -2,17 +2,19 @@
 
 from dataclasses import replace
 
+import casadi as ca
 import numpy as np
 import pytest
 
 import dmpc_koopman as dk
-from dmpc_koopman.control.economics import relinearising
+from dmpc_koopman.control.economics import line_search, relinearising
 from dmpc_koopman.models.network import NetworkBuilder
+from dmpc_koopman.problem.terms import charges
 
 PRICE = 1 / np.cosh(1) ** 2
 
 
-def controller(y=(), **u):
+def problem(y=(), **u):
     """y = tanh z earns 1, and z follows u. At this price the best steady input is 1."""
     linear = dk.build_model([[0.7]], [[0.3]], C=[[1.0]], sample_time=1)
     decoder = NetworkBuilder(1)
@@ -22,7 +24,11 @@ def controller(y=(), **u):
         outputs={"y1": {"price": -1, **dict(y)}},
         control={"sample_time": 1, "horizon": 20},
     )
-    return dk.Controller(replace(linear, decoder=decoder.build()), study)
+    return replace(linear, decoder=decoder.build()), study
+
+
+def controller(y=(), **u):
+    return dk.Controller(*problem(y, **u))
 
 
 def run(controller, steps=25):
@@ -65,3 +71,75 @@ def test_a_restart_keeps_the_damping(tmp_path):
     assert second.mpc.get_state() == first.mpc.get_state()
     assert first.mpc.get_state()["damping"] > 0
     assert second.step(y[-1:], u[-1:]) == pytest.approx(first.step(y[-1:], u[-1:]), abs=1e-7)
+
+
+@pytest.fixture
+def converging(monkeypatch):
+    """A step goes on to the optimum, where it would stop at a plan that is good enough."""
+    monkeypatch.setattr(line_search, "TRUSTED", 1e-3)
+    monkeypatch.setattr(line_search, "SETTLED", 1e-6)
+    monkeypatch.setattr(relinearising, "ITERATIONS", 30)
+
+
+def plans(add):
+    """The first plan with a user's own terms, by QPs and then by IPOPT on the model as it is."""
+    model, study = problem()
+    for solver in ("daqp", "ipopt"):
+        mpc = dk.EconomicMPC(dk.OffsetFreeModel(model, study), study, solver)
+        add(mpc, mpc.model.u["u1"], mpc.model.aux["y1"])
+        mpc.setup()
+        mpc.x0, mpc.u0 = np.array([1.0, 0.0]), np.array([1.0])
+        mpc.set_initial_guess()
+        mpc.make_step(np.array([1.0, 0.0]))
+        assert mpc.status.ok
+        yield mpc.plan[:, 0]
+
+
+def bound_the_state(mpc, u, y):
+    mpc.bounds["lower", "_x", "z"] = 1.3
+
+
+OWN_TERMS = {
+    "hard": lambda mpc, u, y: mpc.set_nl_cons("supply", -u, ub=-1.5),
+    "soft": lambda mpc, u, y: mpc.set_nl_cons("supply", -u, -1.5, True, penalty_term_cons=5),
+    "state": bound_the_state,
+    "cost": lambda mpc, u, y: mpc.set_objective(mpc.mterm, mpc.lterm + (u - 2) ** 2),
+    "maximum": lambda mpc, u, y: mpc.set_objective(mpc.mterm, mpc.lterm + ca.fabs(u - 1.5)),
+    "terminal": lambda mpc, u, y: mpc.set_objective(500 * (y - 0.9) ** 2, mpc.lterm),
+}
+
+
+@pytest.mark.parametrize("name", OWN_TERMS)
+def test_a_users_own_terms_count_as_they_do_for_ipopt(name, converging):
+    plan, exact = plans(OWN_TERMS[name])
+    step = -1 if name == "terminal" else 0
+    assert abs(exact[step] - 1) > 0.3
+    assert plan[step] == pytest.approx(exact[step], rel=0.02)
+
+
+def test_a_users_constraint_and_bound_hold_with_the_usual_few_iterations():
+    assert next(plans(OWN_TERMS["hard"]))[0] == pytest.approx(1.5, abs=1e-6)
+    limited = controller(rate_limit=1)
+    limited.mpc.bounds["upper", "_u", "u1"] = 0.7
+    assert run(limited, 5)[0].max() == pytest.approx(0.7)
+
+
+@pytest.mark.parametrize(
+    "bill",
+    [
+        {"u": {"total": {"min": 15, "period": 10}}},
+        {"u": {"peak": {"cost": 2, "period": 10}}},
+        {"y": {"total": {"max": 6.5, "period": 10}}},
+        {"y": {"peak": {"cost": 3, "period": 10, "average": 2}}},
+    ],
+    ids=str,
+)
+@pytest.mark.slow
+def test_a_bill_on_the_nonlinear_model_costs_what_it_does_with_ipopt(bill, converging):
+    (model, study), costs = problem(bill.get("y", ()), **bill.get("u", {})), []
+    for solver in ("daqp", "ipopt"):
+        u, y = run(dk.Controller(model, study, solver=solver), 30)
+        steps = study.steps({"u1": u, "y1": y}, {"u1": 0.5})
+        costs.append(sum(charges(study.terms, steps).values()))
+        assert all(b.amount < 2e-3 for t in study.terms if (b := t.breach(steps[t.signal])))
+    assert costs[0] == pytest.approx(costs[1], abs=0.01)

@@ -53,6 +53,10 @@ def test_a_new_month_forgets_the_peak_and_the_old_one_is_used_to_prepare():
     assert grid[2:].max() == pytest.approx(3, abs=1e-4)
 
 
+def test_nothing_is_gained_below_the_peak_that_is_billed_anyway():
+    assert run_battery(controller([2, 6], min="5 kW"), [2, 6]) == pytest.approx([3, 5], abs=1e-4)
+
+
 def test_only_the_window_counts():
     grid = run_battery(controller([2, 6], window=["01:00", "00:00"]), [2, 6])
     assert grid == pytest.approx([5, 3], abs=1e-4)

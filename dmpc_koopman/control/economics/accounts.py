@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from datetime import datetime
-from math import inf, isfinite
+from math import isfinite
 from numbers import Real
 from typing import Any
 
@@ -89,8 +89,9 @@ class Accounts:
 
     def _book(self, term: PeriodTerm, value: float, calendar: Calendar, start: float) -> None:
         before = self.tally(term, calendar, start)
+        charged = term.owed(before) if before is self._tallies.get(self._key(term)) else 0.0
         self._tallies[self._key(term)] = after = term.booked(before, value, calendar, start)
-        self._charged += term.owed(after) - term.owed(before)
+        self._charged += term.owed(after) - charged
 
     def _key(self, term: PeriodTerm) -> str:
         """A tally is of no use to a study that counts its periods or its steps otherwise."""
@@ -107,11 +108,11 @@ def split_off_so_far(
     translator = Translator(problem.control.sample_time, problem.currency)
     for term in (term for term in terms if term.signal == signal):
         if isinstance(table := keywords.get(term.table), Mapping) and "so_far" in table:
-            key, least = f"{term.table}.so_far", 0 if term.is_paid else -inf
+            key = f"{term.table}.so_far"
             with naming(signal):
                 amount = translator.value(key, key, table["so_far"], term.spec.unit)
                 if not (isinstance(amount, Real) and isfinite(amount)):
                     raise ValueError(f"{key}: should be a finite number, not {amount!r}")
             rest[term.table] = {k: value for k, value in table.items() if k != "so_far"}
-            told.append((term, max(float(amount), least)))  # a peak below zero earns nothing
+            told.append((term, float(amount)))
     return rest, told

@@ -93,7 +93,7 @@ class EconomicMPC(RelinearisingMPC):
         given = by_signal(symbols)
         self._rows = [(t.signal, limit.key) for t in terms for limit in t.limits(given[t.signal])]
         self._values = signal_values(self.model, study, outputs)
-        self._shared_slacks = self._periods.slacks
+        self._shared_slacks, self._own_bounds = self._periods.slacks, self._input_bounds()
 
     def update(self, signal: str, /, **changes: Any) -> None:
         """Change a signal's quantities from the next step on, without a new set-up.
@@ -105,8 +105,8 @@ class EconomicMPC(RelinearisingMPC):
         value for each tier. A tier's cost, if the study gives it a schedule, is changed as in
         ``soft_min={"cost": values}``.
 
-        ``peak`` takes a dict with ``cost``, and ``total`` one with ``min`` and ``max``. Both take
-        ``so_far``, which replaces what the controller has counted in the next step's period.
+        ``peak`` takes a dict with ``cost`` and ``min``, and ``total`` one with ``min`` and ``max``.
+        Both take ``so_far``, which replaces what has been counted in the next step's period.
 
         A pandas Series is read at its own time stamps. Dates need the date of the step, which
         ``Controller.step`` takes as ``time``. If a forecast turns out not to cover the next step,
@@ -283,8 +283,16 @@ class EconomicMPC(RelinearisingMPC):
         own = [self._rows_of(row_name(*limit)) for limit in self._rows if limit[1] in ENDS]
         return np.concatenate([*own, self._period_rows[self._periods.is_hard]])
 
+    def _input_limits(self) -> tuple[Array, Array]:
+        """The study's at each step, narrowed by the ``bounds`` that a user has changed."""
+        (lower, upper), bounds = self.preview.input_limits(self._now), self._input_bounds()
+        if (changed := bounds != self._own_bounds).any():
+            least, most = np.where(changed, bounds, [[-np.inf], [np.inf]])
+            return np.clip(least, lower, upper), np.clip(most, lower, upper)
+        return lower, upper
+
     def _set_input_limits(self) -> None:
-        lower, upper = self.preview.input_limits(self._now)
+        lower, upper = self._input_limits()
         if np.isfinite(self._moves).any():
             lower, upper, moves = reconciled(lower, upper, self._moves, flat(self.u0))
             largest = moves[1:][np.isfinite(self._moves[1:])]
@@ -296,7 +304,7 @@ class EconomicMPC(RelinearisingMPC):
         return float(self.t0[0])
 
     def _first_guess(self) -> Array:
-        return np.clip(self._shifted_plan(flat(self.u0)), *self.preview.input_limits(self._now))
+        return np.clip(self._shifted_plan(flat(self.u0)), *self._input_limits())
 
     def _reachable(self, plan: Array) -> Array:
         lower, upper = self._limits.inputs

@@ -7,7 +7,7 @@ import casadi as ca
 
 from dmpc_koopman.problem.specification import Problem
 from dmpc_koopman.problem.terms import by_signal, quantities_of
-from dmpc_koopman.problem.terms.base import Term
+from dmpc_koopman.problem.terms.base import Given, Term
 
 
 def set_economics(
@@ -37,10 +37,7 @@ def set_economics(
     for term in terms:
         value, own = values[term.signal], given[term.signal]
         cost += term.cost(value, own)
-        for limit in term.limits(own):
-            soft = {"soft_constraint": True, "penalty_term_cons": limit.price}
-            name = row_name(term.signal, limit.key)
-            mpc.set_nl_cons(name, limit.excess(value), ub=0, **({} if limit.is_hard else soft))
+        set_limits(mpc, term, value, own)
         if term.move_cost:
             mpc.rterm_factor[term.signal] += term.move_cost
     for name, spec in problem.inputs.items():
@@ -49,6 +46,12 @@ def set_economics(
                 mpc.bounds[side, "_u", name] = bound
     mpc.set_objective(lterm=cost, mterm=ca.DM(0))
     mpc.set_rterm()
+
+
+def set_limits(mpc: Any, term: Term, value: Any, given: Given) -> None:
+    for limit in term.limits(given):
+        soft = {} if limit.is_hard else {"soft_constraint": True, "penalty_term_cons": limit.price}
+        mpc.set_nl_cons(row_name(term.signal, limit.key), limit.excess(value), ub=0, **soft)
 
 
 def signal_values(model: Any, problem: Problem, outputs: Mapping[str, Any]) -> dict[str, Any]:

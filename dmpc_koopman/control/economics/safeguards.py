@@ -17,7 +17,7 @@ from dmpc_koopman.problem.specification import Problem
 from dmpc_koopman.problem.terms import terms_of
 from dmpc_koopman.problem.terms.base import Given, Level, Limit, Term, is_money
 from dmpc_koopman.problem.terms.limits import SIDES
-from dmpc_koopman.problem.terms.period_term import PeriodTerm, Tally
+from dmpc_koopman.problem.terms.period_term import PeriodTerm
 
 _MARGIN, _NEAR = 0.05, 0.01  # of the logged range: added to each side, and counted as its end
 # The prices for passing one by a signal's whole range, in all that a step can otherwise cost.
@@ -106,7 +106,7 @@ def _span(name: str, problem: Problem, model: PredictionModel) -> float:
 def _stake(term: Term, span: float) -> float:
     """What it can cost to move the signal over its range. Soft limits count over its margin."""
     if isinstance(term, PeriodTerm):
-        return term.owed(Tally(period=0, amount=span))
+        return span * term.unit_cost
     dearest = {
         key: max(map(abs, every_value(value))) if is_money(key) else 0.0
         for key, value in term.quantities().items()

@@ -17,6 +17,7 @@ from dmpc_koopman.problem.units import Seconds
 
 class PeakTable(Periods):
     cost: float = Field(ge=0)
+    min: float = Field(0.0, ge=0)  # the peak that is billed in any case
     average: Seconds | None = Field(None, gt=0)  # the meter's interval; by default a step
     window: tuple[Seconds, Seconds] | None = None  # the times of day between which it counts
 
@@ -51,7 +52,8 @@ class Peak(PeriodTerm):
             )
 
     def changeable(self) -> dict[str, Any]:
-        return {"peak.cost": self.spec.peak.cost} if self.applies else {}
+        peak = self.spec.peak
+        return {"peak.cost": peak.cost, "peak.min": peak.min} if peak else {}
 
     def describe(self, words: Words) -> Iterator[str]:
         peak = self.spec.peak
@@ -61,17 +63,21 @@ class Peak(PeriodTerm):
             f"Demand charge: {words.cost('peak.cost', peak.cost, each='')} of the highest average "
             f"over {over}{' from {} to {}'.format(*hours) if hours else ''}, in each {peak.text()}"
         )
+        if peak.min:
+            yield f"At least {words.level('peak.min', peak.min)} is billed"
 
     def charges(self, steps: Steps) -> Iterator[tuple[str, float]]:
         """Each period that the steps touch is charged in full."""
         interval, lengths, period, counts = self._intervals(steps.calendar, steps.starts)
-        peaks = np.zeros(period[-1] + 1)
+        peaks = np.full(period[-1] + 1, self.spec.peak.min)
         np.maximum.at(peaks, period, counts * np.bincount(interval, steps.values) / lengths)
         yield f"{self.title} ({self.signal})", self.spec.peak.cost * float(peaks.sum())
 
     def share(self, steps: Steps) -> float:
-        touched = 1 + slots(self.periods.index(steps.calendar, steps.starts))[-1]
-        return float(len(steps.starts) * steps.calendar.step / (touched * self.periods.seconds))
+        """That of the touched periods' steps which these are."""
+        ends = (steps.starts[0], -1), (steps.starts[-1], 1)
+        others = sum(len(self.periods.neighbours(steps.calendar, *end)) for end in ends)
+        return len(steps.starts) / (len(steps.starts) + others)
 
     def booked(self, tally: Tally, value: float, calendar: Calendar, start: float) -> Tally:
         starts = start + np.array([0, calendar.step])
@@ -81,8 +87,12 @@ class Peak(PeriodTerm):
             return tally._replace(interval=self._interval_at(calendar, start), unfinished=added)
         return Tally(tally.period, max(tally.amount, float(counts[0] * added / lengths[0])))
 
+    @property
+    def unit_cost(self) -> float:
+        return float(self.spec.peak.cost)
+
     def owed(self, tally: Tally) -> float:
-        return float(self.spec.peak.cost * tally.amount)
+        return float(self.spec.peak.cost * max(tally.amount, self.spec.peak.min))
 
     def pattern(self, horizon: int, step: float) -> Pattern:
         meter = self._meter(step)
@@ -93,7 +103,7 @@ class Peak(PeriodTerm):
     def fill(self, rows: Rows, tally: Tally, horizon: Horizon) -> None:
         calendar, starts = horizon.calendar, horizon.starts
         interval, lengths, period, counts = self._intervals(calendar, starts)
-        levels = np.where(period == 0, tally.amount, 0.0)
+        levels = np.maximum((period == 0) * tally.amount, self.spec.peak.min)
         levels[0] -= self._unfinished(tally, calendar, starts[0]) / lengths[0]
         counted = np.flatnonzero(counts)
         rows.weights[interval, np.arange(len(starts))] = (counts / lengths)[interval]

@@ -87,6 +87,11 @@ class PeriodTerm(Term):
         """That tally after the step."""
         raise NotImplementedError
 
+    @property
+    def unit_cost(self) -> float:
+        """What one unit more at a single step can cost."""
+        return 0.0
+
     def owed(self, tally: Tally) -> float:
         """What the period costs so far."""
         return 0.0

@@ -128,6 +128,10 @@ class AdaptedMPC(do_mpc.controller.MPC):
         steps = np.arange(n_x, self._own_rows).reshape(horizon, -1)
         return steps[:, n_x + self._nl_cons.f[name][0]]
 
+    def _input_bounds(self) -> Array:
+        """The lower and the upper ``bounds`` of the inputs."""
+        return np.array([flat(self._u_lb), flat(self._u_ub)])
+
     def _set_plan_limits(self, lower: Array, upper: Array) -> None:
         """The inputs' limits at each step, as (horizon, inputs)."""
         places, scale = self._layout.plan.ravel().tolist(), self._scale[self._layout.plan]

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dmpc_koopman.problem.terms.base import HARD_LIMIT
 from dmpc_koopman.report.tables.responses import time_text
 from dmpc_koopman.report.tables.table import NONE, Table, number, reduction
 from dmpc_koopman.report.text.names import model_label, with_unit
@@ -95,8 +96,9 @@ def _trouble(results: Results, runs: list[Run]) -> Iterator[list[str]]:
     excesses = [breaches(results.study, run.trajectory) for run in runs]
     for each in zip(*excesses, strict=True):
         sizes, (unit, *_) = zip(*(breach_size(results.study, one) for one in each), strict=True)
-        title = f"Furthest beyond a {each[0].limit}, {each[0].signal}{unit and f' ({unit})'}"
-        yield [title, *map(number, sizes)]
+        signal, limit = each[0][:2]
+        what = f"Furthest beyond a {limit}" if limit == HARD_LIMIT else f"Worst miss of the {limit}"
+        yield [f"{what}, {signal}{unit and f' ({unit})'}", *map(number, sizes)]
     counts = [run.events for run in runs]
     for key in counts[0]:
         yield [_EVENTS[key], *(str(count[key]) for count in counts)]

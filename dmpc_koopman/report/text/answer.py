@@ -4,11 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dmpc_koopman.problem.terms.base import HARD_LIMIT
 from dmpc_koopman.report.tables.responses import listed, pair_name, time_text
 from dmpc_koopman.report.tables.table import number
 from dmpc_koopman.report.text.names import model_label, plant_label
 from dmpc_koopman.report.text.quantities import breach_size
-from dmpc_koopman.simulation.ledger import breaches, per_hour
+from dmpc_koopman.simulation.ledger import breaches, partly_billed, per_hour
 from dmpc_koopman.simulation.scenario import PERFECT
 from dmpc_koopman.study.run.results import Results, Run
 from dmpc_koopman.study.verdict.accuracy import (
@@ -228,8 +229,15 @@ def _caveats(results: Results, verdict: Verdict, shown: Run) -> Iterator[str]:
     for breach in breaches(results.study, shown.trajectory):
         if breach.share(results.scales) > _BREACH:
             size, unit = breach_size(results.study, breach)
-            passes = f"{breach.signal} passes its {breach.limit} by up to {number(size)} {unit}"
-            yield f"{passes.strip()}, which the costs do not count."
+            verb = "passes" if breach.limit == HARD_LIMIT else "misses"
+            fault = f"{breach.signal} {verb} its {breach.limit} by up to {number(size)} {unit}"
+            yield f"{fault.strip()}, which the costs do not count."
+    for name, share in partly_billed(results.study, shown.trajectory).items():
+        yield (
+            f"The run covers {100 * share:.2g} % of its billing periods. The figures for an hour "
+            f"count that share of the demand charge of {name}, and the table of costs all of it; "
+            "run whole periods before you rely on either."
+        )
     for plant in results.scenario.plants[1:]:
         runs = {run.controller: _cost(results, run) for run in results.on(plant)}
         runs.pop(PERFECT, None)
