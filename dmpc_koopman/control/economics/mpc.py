@@ -4,7 +4,6 @@ import warnings
 from collections import deque
 from collections.abc import Mapping
 from copy import deepcopy
-from functools import partial
 from itertools import product
 from typing import Any
 
@@ -15,7 +14,6 @@ from dmpc_koopman._common import Array, Indices, suggestion
 from dmpc_koopman.control.economics.accounts import Accounts, split_off_so_far
 from dmpc_koopman.control.economics.move_limits import move_limits, reachable, reconciled
 from dmpc_koopman.control.economics.objective import row_name, set_economics, signal_values
-from dmpc_koopman.control.economics.outlook import outlook
 from dmpc_koopman.control.economics.period_rows import PeriodRows
 from dmpc_koopman.control.economics.preview import Preview
 from dmpc_koopman.control.economics.relinearising import RelinearisingMPC
@@ -28,7 +26,6 @@ from dmpc_koopman.problem.signals import Input
 from dmpc_koopman.problem.specification import Problem
 from dmpc_koopman.problem.terms import by_signal
 from dmpc_koopman.problem.terms.limits import ENDS
-from dmpc_koopman.problem.terms.period_term import Horizon, PeriodTerm
 from dmpc_koopman.problem.terms.price import SELLING, Price
 from dmpc_koopman.qp.adapter.mpc import Further
 from dmpc_koopman.qp.adapter.views import flat
@@ -74,7 +71,7 @@ class EconomicMPC(RelinearisingMPC):
         terms = safeguarded(study, model)
         self.preview = Preview(study, terms, model.inputs, model.typical_inputs)
         self.accounts = Accounts(study)
-        self._periods = PeriodRows(self._period_terms, control.horizon, control.sample_time)
+        self._periods = PeriodRows(study, self.preview, self._sizes)
         super().__init__(
             model,
             solver,
@@ -114,7 +111,7 @@ class EconomicMPC(RelinearisingMPC):
 
         Only a price and an input's limits can be given where the study has none.
         """
-        changes, told = split_off_so_far(self._study, self._period_terms, signal, changes)
+        changes, told = split_off_so_far(self._study, self.preview.period_terms, signal, changes)
         self.preview.update(signal, changes, self._now)
         for term, amount in told:
             self.accounts.tell(term, amount)
@@ -144,7 +141,7 @@ class EconomicMPC(RelinearisingMPC):
             x: The state now, whose outputs stand in for missing readings.
             y: The outputs as they were read.
         """
-        if not self._periods.signals:
+        if not self.preview.period_terms:
             return
         model, now = self._predictor, self._now
         estimated = model.simulate(x.ravel(), flat(self.u0)[None, None])[1][0, 0]
@@ -154,14 +151,14 @@ class EconomicMPC(RelinearisingMPC):
             name: float(self.preview.limits(name, np.array([now]))[0][0])
             for name in self._study.disturbances
         }
-        self.accounts.begin_step(self._period_terms, self.preview.origin, now, ended, loads)
+        self.accounts.begin_step(self.preview.period_terms, self.preview.origin, now, ended, loads)
 
     def get_state(self) -> dict[str, Any]:
         """The clock, the updates, the readings, the accounts and the damping, as JSON values."""
         preview, damping = self.preview, self._search.damping
         state = {**preview.get_state(), "readings": preview.readings, "damping": damping}
         past = {name: list(map(list, readings)) for name, readings in preview.past.items()}
-        state |= {"accounts": self.accounts.get_state()} if self._periods.signals else {}
+        state |= {"accounts": self.accounts.get_state()} if self.preview.period_terms else {}
         return deepcopy({"time": self._now, **state, "past": past})
 
     def set_state(self, state: Mapping[str, Any], plan: Array) -> None:
@@ -227,26 +224,14 @@ class EconomicMPC(RelinearisingMPC):
         limits = {name: float(rows[self._rows_of(name)].max()) for name in names}
         return variables[self._layout.plan[0]] * self._input_scale[0], limits
 
-    @property
-    def _period_terms(self) -> list[PeriodTerm]:
-        return [term for term in self.preview.terms if isinstance(term, PeriodTerm)]
-
     def _economics(self, now: float) -> Array:
         table = self.preview.table(now)
-        if not self._periods.signals:
-            return table
-        calendar, filled = self.accounts.calendar(self.preview.origin), []
-        starts = now + calendar.step * np.arange(len(table) - 1)
-        for term, pattern in zip(self._period_terms, self._periods.patterns, strict=True):
-            ahead = partial(outlook, self._study, self.preview, term.signal)
-            filled.append(rows := pattern.idle(self._sizes[term.signal]))
-            term.fill(
-                rows, self.accounts.tally(term, calendar, now), Horizon(starts, calendar, ahead)
-            )
-        return np.hstack([table, self._periods.table(filled)])
+        if self.preview.period_terms:
+            return np.hstack([table, self._periods.table(self.accounts, now)])
+        return table
 
     def _optimise(self, x0: Any, deadline: float) -> tuple[Array, Attempt, Status]:
-        if self._periods.signals and (x := flat(x0)).size == self.model.n_x:
+        if self.preview.period_terms and (x := flat(x0)).size == self.model.n_x:
             self.book(x)
         return super()._optimise(x0, deadline)
 
@@ -258,25 +243,19 @@ class EconomicMPC(RelinearisingMPC):
 
     def _further(self, shared: Any) -> list[Further]:
         """The moves after the first, where they are limited, and then the peaks and totals."""
-        further, u = [], ca.horzcat(*self.opt_x_unscaled["_u", :, 0])
+        further = []
         if (limited := np.isfinite(self._moves[1:])).any():
-            moves, largest = ca.vec(ca.diff(u, 1, 1)), self._moves[1:][limited]
-            further.append(Further(moves[np.flatnonzero(limited).tolist()], -largest, largest))
-        if names := list(dict.fromkeys(self._periods.signals)):
-            x = ca.horzcat(*self.opt_x_unscaled["_x", :-1, 0, -1])
-            tvp, model = ca.horzcat(*self.opt_p["_tvp"]), self.model
-            of_stage = [self._values[name] for name in names]
-            stages = ca.Function("values", [model.x, model.u, model.tvp], of_stage).map(u.shape[1])
-            values = dict(zip(names, map(ca.vec, stages.call([x, u, tvp[:, :-1]])), strict=True))
-            first = len(self.preview.columns)
-            table = ca.vec(tvp[first : first + self._periods.columns, :])
-            further += self._periods.stated(values, table, shared)
+            u, largest = ca.horzcat(*self.opt_x_unscaled["_u", :, 0]), self._moves[1:][limited]
+            moves = ca.vec(ca.diff(u, 1, 1))[np.flatnonzero(limited).tolist()]
+            further.append(Further(moves, -largest, largest))
+        if self.preview.period_terms:
+            further += self._periods.stated(self, self._values, shared)
         return further
 
     @property
     def _period_rows(self) -> Indices:
         first = self._own_rows + np.isfinite(self._moves[1:]).sum()
-        return first + np.arange(len(self._periods.signals))
+        return first + np.arange(len(self._periods.sizes))
 
     def _yielding_rows(self) -> Indices:
         """A load or a pinned input can put any of the study's limits out of reach."""
@@ -326,7 +305,7 @@ class EconomicMPC(RelinearisingMPC):
         rows[self._layout.own_rows :][: np.isfinite(self._moves[1:]).sum()] = np.inf
         for signal, key in self._rows:
             rows[self._rows_of(row_name(signal, key))] = self._sizes[signal]
-        rows[self._period_rows] = [self._sizes[signal] for signal in self._periods.signals]
+        rows[self._period_rows] = self._periods.sizes
         return np.concatenate([variables, rows])
 
 

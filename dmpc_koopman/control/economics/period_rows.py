@@ -1,50 +1,77 @@
 """Peaks and totals in do-mpc's problem: rows over many steps, whose numbers are parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from dmpc_koopman._common import Array, Mask
-from dmpc_koopman.problem.terms.period_term import Pattern, PeriodTerm, Rows
+from dmpc_koopman.control.economics.accounts import Accounts
+from dmpc_koopman.control.economics.outlook import outlook
+from dmpc_koopman.control.economics.preview import Preview
+from dmpc_koopman.problem.specification import Problem
+from dmpc_koopman.problem.terms.period_term import Horizon, Pattern, Rows
 from dmpc_koopman.qp.adapter.mpc import Further
 
 
 class PeriodRows:
-    """The numbers of all the terms' ``Rows`` are dealt out over the stages, as parameters.
+    """The numbers of all the terms' ``Rows`` are dealt out over the stages, after the preview's.
+
+    Args:
+        sizes: Of the signals.
 
     Attributes:
-        columns: How many each stage gets.
+        columns: How many parameters each stage gets.
         slacks: How many the terms need.
-        signals: That of each row.
+        sizes: That of each row's signal.
         is_hard: For each row, whether it has no slack.
     """
 
-    def __init__(self, terms: Sequence[PeriodTerm], horizon: int, step: float) -> None:
-        self._terms, self._stages = terms, horizon + 1
-        self.patterns = patterns = [term.pattern(horizon, step) for term in terms]
+    def __init__(self, problem: Problem, preview: Preview, sizes: Mapping[str, float]) -> None:
+        self._problem, self._preview, self._sizes = problem, preview, sizes
+        self._horizon, step, terms = (
+            problem.control.horizon,
+            problem.control.sample_time,
+            preview.period_terms,
+        )
+        self._patterns = patterns = [term.pattern(self._horizon, step) for term in terms]
         count = sum(len(_numbers(pattern, pattern.idle(0))) for pattern in patterns)
-        self.columns = -(-count // self._stages)
+        self.columns = -(-count // (self._horizon + 1))
         self.slacks = sum(pattern.eased.shape[1] for pattern in patterns)
-        self.signals = [t.signal for t, p in zip(terms, patterns, strict=True) for _ in p.eased]
+        self.sizes = np.repeat([sizes[t.signal] for t in terms], [len(p.eased) for p in patterns])
         self.is_hard = np.array([not row.any() for p in patterns for row in p.eased], dtype=bool)
 
-    def table(self, filled: Sequence[Rows]) -> Array:
-        numbers = np.concatenate(list(map(_numbers, self.patterns, filled)))
-        spare = self._stages * self.columns - len(numbers)
-        return np.append(numbers, np.zeros(spare)).reshape(self._stages, -1)
+    def table(self, accounts: Accounts, now: float) -> Array:
+        """The parameters of each stage."""
+        calendar, numbers = accounts.calendar(self._preview.origin), []
+        starts = now + calendar.step * np.arange(self._horizon)
+        for term, pattern in zip(self._preview.period_terms, self._patterns, strict=True):
+            ahead = partial(outlook, self._problem, self._preview, term.signal)
+            rows, tally = (
+                pattern.idle(self._sizes[term.signal]),
+                accounts.tally(term, calendar, now),
+            )
+            term.fill(rows, tally, Horizon(starts, calendar, ahead))
+            numbers.append(_numbers(pattern, rows))
+        return np.resize(np.concatenate(numbers), (self._horizon + 1, self.columns))
 
-    def stated(self, values: Mapping[str, Any], table: Any, slacks: Any) -> list[Further]:
-        """From symbols: each signal over the horizon, the table row after row, and the slacks."""
-        stated = []
-        for term, pattern in zip(self._terms, self.patterns, strict=True):
+    def stated(self, mpc: Any, values: Mapping[str, Any], slacks: Any) -> list[Further]:
+        """``values`` are those of the signals, in the symbols of the MPC's model."""
+        model, first, stated = mpc.model, len(self._preview.columns), []
+        x = ca.horzcat(*mpc.opt_x_unscaled["_x", :-1, 0, -1])
+        u, tvp = ca.horzcat(*mpc.opt_x_unscaled["_u", :, 0]), ca.horzcat(*mpc.opt_p["_tvp"])
+        numbers = ca.vec(tvp[first : first + self.columns, :])
+        for term, pattern in zip(self._preview.period_terms, self._patterns, strict=True):
             count, width = pattern.eased.shape
-            sizes = [0, pattern.weights.sum(), count, pattern.eased.sum(), width]
-            ends = np.cumsum(sizes).tolist()
-            weights, levels, eased, prices, table = ca.vertsplit(table, [*ends, table.numel()])
+            ends = np.cumsum([0, pattern.weights.sum(), count, pattern.eased.sum(), width]).tolist()
+            weights, levels, eased, prices, numbers = ca.vertsplit(
+                numbers, [*ends, numbers.numel()]
+            )
             own, slacks = ca.vertsplit(slacks, [0, width, slacks.numel()])
-            sums = _matrix(pattern.weights, weights) @ values[term.signal]
+            value = ca.Function("value", [model.x, model.u, model.tvp], [values[term.signal]])
+            sums = _matrix(pattern.weights, weights) @ value.map(self._horizon)(x, u, tvp[:, :-1]).T
             rows = sums - _matrix(pattern.eased, eased) @ own - levels
             limits = np.full(count, -np.inf), np.zeros(count)
             stated.append(Further(rows, *limits, ca.dot(prices, own)))

@@ -16,6 +16,7 @@ from dmpc_koopman.problem.signals import Disturbance, Input
 from dmpc_koopman.problem.specification import Problem
 from dmpc_koopman.problem.terms import quantities_of
 from dmpc_koopman.problem.terms.base import Term, during
+from dmpc_koopman.problem.terms.period_term import PeriodTerm
 
 
 class Preview:
@@ -25,6 +26,7 @@ class Preview:
 
     Attributes:
         terms: With the updates.
+        period_terms: Those among them that are on whole periods.
         columns: The (signal, quantity) of each column of ``table``.
         past: For each disturbance with a period, the times and readings of the last period.
     """
@@ -149,6 +151,7 @@ class Preview:
             term if term.spec is (spec := self.specs[term.signal]) else replace(term, spec=spec)
             for term in self.terms
         ]
+        self.period_terms = [term for term in self.terms if isinstance(term, PeriodTerm)]
         self._table, self._schedules = np.zeros((len(self._ahead), len(self.columns))), []
         for column, ((name, key), value) in enumerate(quantities_of(self.terms).items()):
             if isinstance(value, Schedule):
