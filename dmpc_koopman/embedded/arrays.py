@@ -13,7 +13,7 @@ from dmpc_koopman.control.economics.move_limits import move_limits
 from dmpc_koopman.control.economics.mpc import signal_sizes
 from dmpc_koopman.control.estimation import screening
 from dmpc_koopman.embedded.quantities import quantities
-from dmpc_koopman.embedded.stage import Stage
+from dmpc_koopman.embedded.stage import Row, Stage
 from dmpc_koopman.problem.specification import Problem
 from dmpc_koopman.problem.terms.base import is_money
 
@@ -21,7 +21,7 @@ from dmpc_koopman.problem.terms.base import is_money
 _SHARED = {
     screening: ("GATE", "PATIENCE", "ABSURD", "LEAP", "FROZEN", "FAULT_CODE"),
     line_search: ("SHORTENING", "SHORTER_STEPS", "TRUSTED", "EASING", "SETTLED", "TOLERATED"),
-    relinearising: ("ITERATIONS", "FIRST_ITERATIONS"),
+    relinearising: ("ITERATIONS", "FIRST_ITERATIONS", "OVERRUN"),
 }
 
 
@@ -40,6 +40,7 @@ class Arrays:
         self._moved = [controller.model.inputs.index(name) for name in inputs]
         units, self._limit_units = controller.mpc.units()
         self._units = units[self._moved]
+        self._signals = [*inputs, *controller.model.outputs, *problem.derived]
         self._rates = [problem.inputs[name].rate_limit or np.inf for name in inputs]
         keys = [(name, key) for key in ("min", "max", "pinned") for name in inputs]
         keys += [(name, "forecast") for name in controller.disturbances]
@@ -54,7 +55,10 @@ class Arrays:
             "LATENT": model.latent_size,
             "IS_LINEAR": model.is_linear,
             "BLOCKS": count,
+            "DERIVED": len(self._problem.derived),
             "LIMITS": len(stage.limits),
+            "PRICES_VARY": stage.prices_vary,
+            "LIMITS_INPUTS": any(map(self._is_on_inputs, stage.limits)),
             "RATE_LIMITS": sum(map(isfinite, self._rates)),
             **dict(zip(("MINIMA", "MAXIMA", "PINS", "FORECASTS"), firsts.tolist(), strict=True)),
             "LARGEST_PRICE": max((p * unit for p, unit in priced if isfinite(p)), default=0.0),
@@ -66,22 +70,32 @@ class Arrays:
         """By their types and names."""
         controller, stage, count = self._controller, self._stage, len(self._moved)
         by_name = signal_sizes(controller.estimator.model, self._problem)
-        sizes = [by_name[name] for name in [*controller.inputs, *controller.model.outputs]]
+        sizes = [by_name[name] for name in self._signals]
         inputs = self._units, sizes[:count], stage.move_costs, self._rates, self._least_curvatures()
         return {
             "Input inputs": list(zip(*inputs, strict=True)),
             "Sensor sensors": self._sensors(),
-            "Limit limits": [
-                (signal, sign, self._limit_units[name], price, sizes[signal])
-                for name, signal, sign, price in stage.limits
-            ],
+            "Limit limits": [self._limit(row, sizes[row.signal]) for row in stage.limits],
             "Quantity quantities": self._quantities(),
             "double schedules": np.concatenate([q.values for q in self.quantities]).tolist(),
             "double curvatures": stage.curvatures.tolist(),
+            "double weights": self._weights(),
             "int blocks": self._blocks,
             "int block_starts": [self._blocks.index(block) for block in sorted(set(self._blocks))],
             "int rate_limited": [i for i in range(count) if isfinite(self._rates[i])],
         }
+
+    def _limit(self, row: Row, size: float) -> tuple[Any, ...]:
+        unit = self._limit_units[row.name]
+        return row.signal, self._is_on_inputs(row), row.sign, unit, row.price, size
+
+    def _is_on_inputs(self, row: Row) -> bool:
+        return isinf(row.price) and self._problem.lead(self._signals[row.signal]) == 0
+
+    def _weights(self) -> list[float]:
+        controller, sums = self._controller, self._problem.derived.values()
+        parts = [*controller.inputs, *controller.disturbances, *controller.model.outputs]
+        return [spec.sum.get(name, 0.0) for spec in sums for name in parts]
 
     def _least_curvatures(self) -> Array:
         count, stage = 1 + self._blocks[-1], self._stage

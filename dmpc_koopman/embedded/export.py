@@ -22,6 +22,7 @@ from dmpc_koopman.embedded.refusals import refuse_too_large, refuse_unsupported
 from dmpc_koopman.embedded.stage import Stage
 from dmpc_koopman.export.c_code import check_name, in_comment
 from dmpc_koopman.models.model import Model, require_inputs
+from dmpc_koopman.problem.derived import Derived
 from dmpc_koopman.problem.specification import Problem
 
 _SOURCES = Path(__file__).parent / "c"
@@ -51,7 +52,8 @@ def export_controller(
     require_inputs(model.inputs, "a controller")
     refuse_unsupported(model, study)
     terms = safeguarded(study, OffsetFreeModel(model, study))
-    stage = Stage(terms, [n for n in model.inputs if n in study.inputs], list(model.outputs))
+    inputs = [name for name in model.inputs if name in study.inputs]
+    stage = Stage(terms, inputs, [*model.outputs, *study.derived])
     refuse_too_large(study, len(stage.limits))
     texts = _texts(_after_a_step(model, study), study, stage, name)
     files = {file: text.encode() for file, text in texts.items()}
@@ -85,7 +87,7 @@ def _after_a_step(model: Model, study: Problem) -> Controller:
 
 def _texts(controller: Controller, problem: Problem, stage: Stage, name: str) -> dict[str, str]:
     tables, model = Arrays(controller, problem, stage), controller.model
-    functions = [*Mathematics(controller).functions(), stage.function()]
+    functions = [*Mathematics(controller).functions(), *stage.functions()]
     mathematics, signatures = c_source(functions, name)
     units = {signal: spec.unit for signal, spec in problem.named.items() if spec.unit}
     units = {**model.units, **units}
@@ -102,6 +104,7 @@ def _texts(controller: Controller, problem: Problem, stage: Stage, name: str) ->
         "outputs": model.outputs,
         "inputs": controller.inputs,
         "disturbances": controller.disturbances,
+        "derived": [_formula(*signal) for signal in problem.derived.items()],
         "horizon": problem.control.horizon,
         "sample_time": model.sample_time,
         "quantities": tables.quantities,
@@ -122,9 +125,14 @@ def _prefixed(text: str, name: str) -> str:
     return re.sub(r"\bmpc(?=_|\.[ch])", name, text)
 
 
+def _formula(name: str, spec: Derived) -> str:
+    return in_comment(f"{name} = {spec.formula()}".replace("−", "-"))
+
+
 def _described(quantity: Quantity) -> str:
     value = f"{quantity.values[0]:g}" if len(quantity.values) == 1 else "a schedule"
-    return in_comment(f"{quantity.key.split()[0]} of {quantity.signal}, at first {value}")
+    words = (word for word in quantity.key.split() if not word[-1].isdigit())
+    return in_comment(f"{' '.join(words)} of {quantity.signal}, at first {value}")
 
 
 def _literal(value: Any) -> str:

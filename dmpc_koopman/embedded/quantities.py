@@ -64,17 +64,20 @@ def _length(value: float | Schedule | None, step: float, key: str) -> int:
 
 
 def _identifiers(problem: Problem, columns: list[tuple[str, str]]) -> list[str]:
-    """Such as HEATER_PRICE and T1_SOFT_MIN_2. Ambiguous ones get their signal's place too."""
+    """Such as HEATER_PRICE and T1_SOFT_MIN_2_COST. Ambiguous ones get their signal's place too."""
 
     def joined(*words: object) -> str:
         return "_".join(re.findall("[A-Z0-9]+", " ".join(map(str, words)).upper()))
 
     def spoken(key: str) -> str:
-        side, _, tier = key.partition(" ")
-        return f"{side} {int(tier) + 1}" if side in SIDES and int(tier) else side
+        side, *words = key.split()
+        if side not in SIDES:
+            return side
+        tier, *cost = words
+        return joined(side, int(tier) + 1 if int(tier) else "", *cost)
 
     plain = [joined(name, spoken(key)) for name, key in columns]
-    counts, places = Counter(plain), list(problem.named)
+    counts, places = Counter(plain), list(problem.tables)
     return [
         text if counts[text] == 1 else joined(name, "signal", places.index(name) + 1, spoken(key))
         for text, (name, key) in zip(plain, columns, strict=True)

@@ -8,7 +8,6 @@ from dmpc_koopman.embedded.arrays import blocks
 from dmpc_koopman.models.analysis import spectral_radius
 from dmpc_koopman.models.model import Model
 from dmpc_koopman.problem.specification import Problem
-from dmpc_koopman.problem.terms import quantities_of
 from dmpc_koopman.problem.terms.period_term import PeriodTerm
 
 _MOST_BYTES = 500e6
@@ -45,11 +44,6 @@ def refuse_unsupported(model: Model, study: Problem) -> None:
     for term in (term for term in study.terms if isinstance(term, PeriodTerm)):
         key = f"{study.role(term.signal)}.{term.signal}.{term.table}"
         faults[key] = "has no calendar, and keeps nothing through a reset; remove it"
-    for name in study.derived:
-        faults[f"derived.{name}"] = "has no derived signals"
-    for name, key in quantities_of(study.terms):
-        if key == "sell_price" or key.endswith("cost"):
-            faults[f"{study.role(name)}.{name}.{key.split()[0]}"] = "has fixed prices on its limits"
     if faults:
         raise ValueError(". ".join(f"{key}: the C controller {why}" for key, why in faults.items()))
 
@@ -76,7 +70,8 @@ def _extreme_inputs(model: Model, study: Problem) -> Array:
 def refuse_too_large(problem: Problem, limits: int) -> None:
     horizon, variables = problem.control.horizon, len(problem.inputs) * (1 + blocks(problem)[-1])
     rows = variables + horizon * limits
-    size = 8 * (rows + horizon * len(problem.outputs)) * variables + 4 * rows**2
+    responses = horizon * (len(problem.outputs) + len(problem.derived))
+    size = 8 * (rows + responses) * variables + 4 * rows**2
     if size > _MOST_BYTES:
         raise ValueError(
             f"control.horizon: the C controller would need {size / 1e6:,.0f} MB for {horizon} "

@@ -50,6 +50,8 @@ DAILY = {"times": [0, 3600], "values": [1, 2], "period": 86400, "start": "2025-0
         ({"estimator": {"kind": "mhe"}}, "estimator.kind"),
         ({"control": {"time_limit": 1}}, "control.time_limit"),
         ({"control": {"solver_options": {"iter_limit": 5}}}, "control.solver_options"),
+        ({"power": {"peak": {"cost": 1, "period": 60}}}, "inputs.power.peak"),
+        ({"power": {"total": {"min": 1, "period": 60}}}, "inputs.power.total"),
         ({"T": {"probability": 0.95}}, "outputs.T.probability"),
         ({"T": {"reading_interval": 5}}, "outputs.T.reading_interval"),
         ({"power": {"price": DAILY | {"timezone": "Europe/Berlin"}}}, "inputs.power.price"),

@@ -74,6 +74,20 @@ static void set_input_limits(int input) {
   }
 }
 
+/* A schedule can cross a price that was set earlier. A limit's price is then negative, and the
+ * nearest convex cost does without that limit. Returns whether the cost was convex as it stood. */
+static int set_prices(void) {
+  int is_convex = 1;
+#if PRICES_VARY
+  for (int k = 0; k < HORIZON; k++) {
+    mpc_math_prices(problem.quantities[k], problem.prices[k]);
+    for (int r = 0; r < LIMITS; r++)
+      if (problem.prices[k][r] < 0) problem.prices[k][r] = 0, is_convex = 0;
+  }
+#endif
+  return is_convex;
+}
+
 /* What is left of the previous plan, or at first the previous input. */
 static void shift_plan(void) {
   if (phase == RUNNING) memmove(plan, plan + 1, (HORIZON - 1) * sizeof plan[0]);
@@ -99,6 +113,7 @@ int mpc_step(const double *y, const double *u_prev, const double *disturbances, 
 
   for (int i = 0; i < INPUTS; i++) set_input_limits(i);
   shift_plan();
+  const int is_convex = set_prices();
   const int outcome = mpc_optimise(&problem, phase != RUNNING, plan);
 
   for (int i = 0; i < INPUTS; i++) /* even a fallback keeps to the rate limit */
@@ -106,7 +121,7 @@ int mpc_step(const double *y, const double *u_prev, const double *disturbances, 
   for (int i = 0; i < DISTURBANCES; i++) drivers[INPUTS + i] = problem.disturbances[0][i];
   mpc_preview_advance();
   phase = RUNNING;
-  return outcome;
+  return outcome == MPC_OPTIMAL && !is_convex ? MPC_UNCONVERGED : outcome;
 }
 
 const int *mpc_skipped(void) { return skipped; }

@@ -4,7 +4,7 @@
 
 typedef struct {
   double cost;
-  double violation; /* of the hard limits, relative to the outputs' sizes */
+  double violation; /* of the hard limits, relative to their signals' sizes */
   double turnover;  /* the cost's terms without their signs, against which a gain is judged */
 } Merit;
 
@@ -23,7 +23,35 @@ static void drivers_at(const Problem *problem, const Plan *along, int step, doub
   for (int i = 0; i < DISTURBANCES; i++) drivers[INPUTS + i] = problem->disturbances[step][i];
 }
 
-/* Fill in the plan's outputs. */
+/* A derived signal's weights: of the inputs, then the disturbances, then the outputs. */
+static const double *weights_of(int derived) { return mpc_weights + derived * (DRIVERS + OUTPUTS); }
+
+/* Fill in the plan's derived signals, from its inputs and outputs. */
+static void derive(const Problem *problem, Plan *along) {
+  for (int d = 0; d < DERIVED; d++)
+    for (int k = 0; k < HORIZON; k++) {
+      double parts[DRIVERS + OUTPUTS], sum = 0;
+      drivers_at(problem, along, k, parts);
+      memcpy(parts + DRIVERS, along->y[k], OUTPUTS * sizeof(double));
+      for (int i = 0; i < DRIVERS + OUTPUTS; i++)
+        if (weights_of(d)[i] != 0) sum += weights_of(d)[i] * parts[i];
+      along->y[k][OUTPUTS + d] = sum;
+    }
+}
+
+/* Fill in the derived signals' response at a step, from that of the outputs. */
+static void derive_response(int step) {
+  const int first = INPUTS * mpc_blocks[step];
+  for (int d = 0; d < DERIVED; d++) {
+    double *response = mpc_response[step][OUTPUTS + d];
+    memset(response, 0, VARIABLES * sizeof(double));
+    for (int i = 0; i < INPUTS; i++) response[first + i] = weights_of(d)[i] * mpc_inputs[i].unit;
+    accumulate(response, first + INPUTS, weights_of(d) + DRIVERS, OUTPUTS,
+               (double *)mpc_response[step], VARIABLES);
+  }
+}
+
+/* Fill in the plan's outputs and derived signals. */
 static void simulate(const Problem *problem, Plan *along) {
   double x[2][STATES], drivers[DRIVERS];
   memcpy(x[0], problem->x, sizeof x[0]);
@@ -31,6 +59,7 @@ static void simulate(const Problem *problem, Plan *along) {
     drivers_at(problem, along, k, drivers);
     mpc_math_advance(x[k % 2], drivers, x[1 - k % 2], along->y[k]);
   }
+  derive(problem, along);
 }
 
 /* product = matrix * slopes, in the first columns. */
@@ -70,9 +99,12 @@ static void linearise(const Problem *problem) {
       for (int i = 0; i < INPUTS; i++)
         slopes[after][l][first + i] += B[l * INPUTS + i] * mpc_inputs[i].unit;
     multiply(OUTPUTS, C, slopes[after], first + INPUTS, mpc_response[k]);
+    derive_response(k);
     memcpy(held.y[k], plan.y[k], sizeof plan.y[k]);
     if (BLOCKS < HORIZON) deviate(A, B, C, k, deviation);
   }
+  derive(problem, &plan);
+  derive(problem, &held);
 }
 
 /* A plan that has been shifted by a step no longer keeps to its blocks. */
@@ -118,7 +150,7 @@ static Merit merit_of(const Problem *problem, const Plan *judged) {
       if (isinf(mpc_limits[r].price))
         merit.violation += excess / mpc_limits[r].size;
       else
-        penalties += excess * mpc_limits[r].price;
+        penalties += excess * price_of(problem, k, r);
     }
   }
   merit.cost += penalties;
@@ -177,6 +209,18 @@ static double line_search(const Problem *problem, int *has_converged) {
   return share;
 }
 
+/* The part of the violation that the inputs alone decide. */
+static double overrun_of(const Problem *problem, Plan *judged) {
+  double overrun = 0;
+  derive(problem, judged);
+  for (int k = 0; k < HORIZON; k++) {
+    const Stage stage = stage_of(problem, judged, k);
+    for (int r = 0; r < LIMITS; r++)
+      if (mpc_limits[r].on_inputs) overrun += fmax(stage.excess[r], 0) / mpc_limits[r].size;
+  }
+  return overrun;
+}
+
 /* u is a guess, and then the answer, unless this falls back. */
 int mpc_optimise(const Problem *problem, int is_first, double u[HORIZON][INPUTS]) {
   int outcome = MPC_FALLBACK, has_converged = 0;
@@ -192,8 +236,16 @@ int mpc_optimise(const Problem *problem, int is_first, double u[HORIZON][INPUTS]
     const int solved = mpc_qp_solve(problem, &held, damping, &target);
     if (solved == MPC_FALLBACK) break;
     has_converged = IS_LINEAR;
-    go_towards_target(IS_LINEAR ? 1 : line_search(problem, &has_converged), &plan);
+    const double share = IS_LINEAR ? 1 : line_search(problem, &has_converged);
+    go_towards_target(share, &plan);
     make_reachable(problem);
+    /* The shifted plan need not keep to the limits on the inputs, so a shortened step may not. */
+    if (LIMITS_INPUTS && share < 1 &&
+        overrun_of(problem, &plan) > overrun_of(problem, &target) + OVERRUN) {
+      go_towards_target(1, &plan);
+      make_reachable(problem);
+      has_converged = 0;
+    }
     outcome = solved == MPC_OPTIMAL && !has_converged ? MPC_UNCONVERGED : solved;
   }
   memcpy(u, plan.u, sizeof plan.u);

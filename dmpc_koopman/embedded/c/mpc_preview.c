@@ -32,10 +32,28 @@ void mpc_preview_advance(void) {
   now += now < MOST_STEPS;
 }
 
+/* Whether each limit whose price depends on this quantity would have a finite one of at least 0. */
+static int keeps_cost_convex(int index, int ahead, double value) {
+#if PRICES_VARY
+  double quantities[MPC_QUANTITIES], prices[LIMITS], without[LIMITS];
+  for (int i = 0; i < MPC_QUANTITIES; i++) quantities[i] = value_of(i, ahead);
+  quantities[index] = value;
+  mpc_math_prices(quantities, prices);
+  quantities[index] = NAN;
+  mpc_math_prices(quantities, without);
+  for (int r = 0; r < LIMITS; r++)
+    if (isnan(without[r]) && !(prices[r] >= 0 && isfinite(prices[r]))) return 0;
+#else
+  (void)index, (void)ahead, (void)value;
+#endif
+  return 1;
+}
+
 static int is_allowed(int index, int ahead, double value, int count) {
   const Quantity *quantity = &mpc_quantities[index];
   if (isnan(value)) return index >= PINS && count == 1; /* no pin, or no forecast */
   if (isinf(value)) return quantity->side * value > 0;  /* no limit */
+  if (!keeps_cost_convex(index, ahead, value)) return 0;
   if (index >= PINS && index < FORECASTS)
     return value >= value_of(index - PINS + MINIMA, ahead) &&
            value <= value_of(index - PINS + MAXIMA, ahead);

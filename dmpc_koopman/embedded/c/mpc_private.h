@@ -17,6 +17,7 @@
 #define HORIZON MPC_HORIZON
 #define DRIVERS (INPUTS + DISTURBANCES) /* all that acts on the model */
 #define STATES (LATENT + OUTPUTS)       /* the model's own, and an offset for each output */
+#define PREDICTED (OUTPUTS + DERIVED)   /* the outputs, then the weighted sums of signals */
 #define VARIABLES (BLOCKS * INPUTS)     /* a plan holds each input through a block of steps */
 
 typedef struct {
@@ -36,11 +37,12 @@ typedef struct {
   int ramps;         /* whether a load makes the output ramp */
 } Sensor;
 
-/* sign * (signal - limit) <= 0 at each step. Signals count the inputs, then the outputs. */
+/* sign * (signal - limit) <= 0 at each step. Signals count the inputs, then the predicted. */
 typedef struct {
   int signal;
+  int on_inputs; /* whether it is a hard limit that no output has a part in */
   double sign, unit;
-  double price; /* of passing it by one physical unit; infinite if it is hard */
+  double price; /* of passing it by one physical unit; infinite if it is hard, 0 if it varies */
   double size;  /* against which the line search measures a violation */
 } Limit;
 
@@ -61,16 +63,19 @@ typedef struct {
   double disturbances[HORIZON][DISTURBANCES + 1];
   double quantities[HORIZON][MPC_QUANTITIES];
   double lower[VARIABLES], upper[VARIABLES], largest_move[VARIABLES];
+#if PRICES_VARY
+  double prices[HORIZON][LIMITS]; /* never negative; at 0, a limit is switched off */
+#endif
 } Problem;
 
-/* The inputs of each step, and the outputs after it. */
+/* The inputs of each step, and the outputs after it, which the derived signals follow. */
 typedef struct {
-  double u[HORIZON][INPUTS], y[HORIZON][OUTPUTS];
+  double u[HORIZON][INPUTS], y[HORIZON][PREDICTED];
 } Plan;
 
 /* The parts of one step's cost, at given signals. */
 typedef struct {
-  double cost, turnover, gradient[INPUTS + OUTPUTS], excess[LIMITS + 1];
+  double cost, turnover, gradient[INPUTS + PREDICTED], excess[LIMITS + 1];
 } Stage;
 
 static inline double clip(double value, double low, double high) {
@@ -101,6 +106,15 @@ static inline Stage stage_of(const Problem *problem, const Plan *plan, int step)
   return stage;
 }
 
+static inline double price_of(const Problem *problem, int step, int limit) {
+#if PRICES_VARY
+  return problem->prices[step][limit];
+#else
+  (void)problem, (void)step;
+  return mpc_limits[limit].price;
+#endif
+}
+
 static inline double move_into(const Problem *problem, const Plan *plan, int step, int input) {
   return plan->u[step][input] - (step ? plan->u[step - 1] : problem->u_prev)[input];
 }
@@ -122,7 +136,7 @@ void mpc_optimiser_reset(void);
 int mpc_optimise(const Problem *problem, int is_first, double u[HORIZON][INPUTS]);
 
 /* mpc_qp.c */
-extern double mpc_response[HORIZON][OUTPUTS][VARIABLES]; /* of the outputs, to a unit of each */
+extern double mpc_response[HORIZON][PREDICTED][VARIABLES]; /* of a plan's y, to a unit of each */
 void mpc_qp_reset(void);
 /* start must hold its inputs through each block. */
 int mpc_qp_solve(const Problem *problem, const Plan *start, double damping, Plan *target);

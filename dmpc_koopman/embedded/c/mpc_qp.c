@@ -32,7 +32,7 @@ typedef struct {
   double factor;
 } Row;
 
-double mpc_response[HORIZON][OUTPUTS][VARIABLES];
+double mpc_response[HORIZON][PREDICTED][VARIABLES];
 
 static double M[ROWS][VARIABLES], lower[ROWS], upper[ROWS], f[VARIABLES], step[VARIABLES];
 static double scaling[ROWS], dlower[ROWS], dupper[ROWS], Mu[ROWS], prices[ROWS], rho[ROWS];
@@ -129,9 +129,23 @@ static void gradient_at(const Problem *problem, const Plan *plan, double *gradie
     const Stage stage = stage_of(problem, plan, k);
     const int first = INPUTS * mpc_blocks[k];
     for (int i = 0; i < INPUTS; i++) gradient[first + i] += stage.gradient[i] * mpc_inputs[i].unit;
-    for (int i = 0; i < OUTPUTS; i++)
+    for (int i = 0; i < PREDICTED; i++)
       add(gradient, stage.gradient[INPUTS + i], mpc_response[k][i], first + INPUTS);
   }
+}
+
+/* A limit that costs nothing to pass is no limit. */
+static int is_off(const Problem *problem, int step, int limit) {
+  return PRICES_VARY && price_of(problem, step, limit) == 0;
+}
+
+/* Of passing a soft limit by its unit. */
+static double largest_price(const Problem *problem) {
+  double most = LARGEST_PRICE;
+  for (int k = 0; PRICES_VARY && k < HORIZON; k++)
+    for (int r = 0; r < LIMITS; r++)
+      if (mpc_limits[r].price == 0) most = fmax(most, price_of(problem, k, r) * mpc_limits[r].unit);
+  return most;
 }
 
 static void set_bounds(const Problem *problem, const Plan *plan) {
@@ -144,7 +158,7 @@ static void set_bounds(const Problem *problem, const Plan *plan) {
     const Stage stage = stage_of(problem, plan, k);
     for (int r = 0, row = VARIABLES + k; r < LIMITS; r++, row += HORIZON) {
       lower[row] = -INFINITY;
-      upper[row] = -stage.excess[r] / mpc_limits[r].unit;
+      upper[row] = is_off(problem, k, r) ? INFINITY : -stage.excess[r] / mpc_limits[r].unit;
     }
   }
   for (int row = VARIABLES + LIMIT_ROWS; row < ROWS; row++) {
@@ -175,7 +189,7 @@ static void form_hessian(void) {
     const int first = INPUTS * mpc_blocks[k], width = first + INPUTS;
     for (int i = 0; i < INPUTS; i++)
       M[first + i][first + i] += mpc_curvatures[i] * pow(mpc_inputs[i].unit, 2) + damping_of(i);
-    for (int i = 0; i < OUTPUTS; i++) {
+    for (int i = 0; i < PREDICTED; i++) {
       const double *response = mpc_response[k][i];
       for (int j = 0; j < width; j++)
         add(M[j] + j, mpc_curvatures[INPUTS + i] * response[j], response + j, width - j);
@@ -226,48 +240,60 @@ static void form_rows(void) {
   }
 }
 
-/* A price of 0 marks a hard row. Where those give way, the excess counts in physical units. */
-static void price_rows(void) {
+/* A price of 0 marks a hard row, or one that is off and so has no bound. Where hard rows give way,
+ * the excess counts in physical units. Returns whether an active row has changed: DAQP's factors
+ * and multipliers hold the prices of those, so they must then be activated anew. */
+static int price_rows(const Problem *problem) {
+  int is_stale = 0;
   for (int row = VARIABLES; row < VARIABLES + LIMIT_ROWS; row++) {
     const Limit *limit = limit_of(row);
+    const int k = (row - VARIABLES) % HORIZON, r = (row - VARIABLES) / HORIZON;
     const double share = fmax(limit->unit / fmax(limit->unit, LARGEST_HARD_UNIT), 0.01);
-    const double elastic = formed.elastic * share;
-    prices[row] = (isinf(limit->price) ? elastic : limit->price * limit->unit) / formed.cost_unit;
+    const double elastic = formed.elastic * share, own = price_of(problem, k, r) * limit->unit;
+    const double price = (isinf(limit->price) ? elastic : own) / formed.cost_unit;
+    is_stale |= PRICES_VARY && price != prices[row] && sense[row] & DAQP_ACTIVE;
+    if (is_off(problem, k, r)) sense[row] &= ~DAQP_ACTIVE;
+    prices[row] = price;
     rho[row] = prices[row] > 0 ? FLATNESS / prices[row] : 0;
     sense[row] = prices[row] > 0 ? sense[row] | DAQP_SOFT : sense[row] & ~DAQP_SOFT;
   }
+  return is_stale;
 }
 
 /* The size of what pushes one input's step, so that a dear input cannot damp a cheap one. */
-static double own_force(int input) {
-  double force = fmax(1e-3 * formed.curvature[input], 1e-2 * fmax(formed.elastic, LARGEST_PRICE));
+static double own_force(int input, double dearest) {
+  double force = fmax(1e-3 * formed.curvature[input], 1e-2 * fmax(formed.elastic, dearest));
   for (int j = input; j < VARIABLES; j += INPUTS) force = fmax(force, fabs(f[j]));
   return force;
 }
 
 /* An input that nothing pushes takes the others' force. It is never 0. */
-static double force_of(int input) {
-  double force = own_force(input);
+static double force_of(int input, double dearest) {
+  double force = own_force(input, dearest);
   if (force == 0)
-    for (int i = 0; i < INPUTS; i++) force = fmax(force, own_force(i));
+    for (int i = 0; i < INPUTS; i++) force = fmax(force, own_force(i, dearest));
   return force > 0 ? force : 1;
 }
 
-static int has_drifted(void) {
-  for (int i = 0; i < INPUTS; i++)
-    if (!(force_of(i) < DRIFT * formed.force[i] && formed.force[i] < DRIFT * force_of(i))) return 1;
-  return 0;
+static int has_drifted(double dearest) {
+  for (int i = 0; i < INPUTS; i++) {
+    const double force = force_of(i, dearest);
+    if (!(force < DRIFT * formed.force[i] && formed.force[i] < DRIFT * force)) return 1;
+  }
+  /* Hard limits that give way must stay far dearer than any soft one. */
+  return PRICES_VARY && formed.elastic > 0 && DRIFT * formed.elastic < ELASTIC * dearest;
 }
 
-static void form_matrices(double damping, int is_elastic) {
+static void form_matrices(const Problem *problem, double damping, int is_elastic) {
+  const double dearest = largest_price(problem);
   formed.damping = damping;
   form_hessian();
   const double own = fmax(largest(f, VARIABLES), largest(formed.curvature, INPUTS));
-  const double size = own > 0 || LARGEST_PRICE > 0 ? fmax(own, 1e-5 * LARGEST_PRICE) : 1;
-  formed.elastic = is_elastic ? ELASTIC * fmax(size, LARGEST_PRICE) : 0;
+  const double size = own > 0 || dearest > 0 ? fmax(own, 1e-5 * dearest) : 1;
+  formed.elastic = is_elastic ? ELASTIC * fmax(size, dearest) : 0;
   formed.cost_unit = size / COST_SIZE;
   for (int i = 0; i < INPUTS; i++) {
-    formed.force[i] = force_of(i);
+    formed.force[i] = force_of(i, dearest);
     const double proximal = PROXIMAL * formed.force[i];
     formed.proximal[i] = mpc_inputs[i].curvature > 0.01 * proximal ? 0 : proximal;
   }
@@ -277,7 +303,7 @@ static void form_matrices(double damping, int is_elastic) {
   }
   invert_cholesky_factor();
   form_rows();
-  price_rows();
+  price_rows(problem);
   daqp_reactivate_constraints(&work);
 }
 
@@ -319,7 +345,7 @@ static void take_step(const Plan *start, Plan *target) {
     const int first = INPUTS * mpc_blocks[k];
     for (int i = 0; i < INPUTS; i++)
       target->u[k][i] = start->u[k][i] + step[first + i] * mpc_inputs[i].unit;
-    for (int i = 0; i < OUTPUTS; i++)
+    for (int i = 0; i < PREDICTED; i++)
       target->y[k][i] = start->y[k][i] + dot(mpc_response[k][i], step, first + INPUTS);
   }
 }
@@ -404,7 +430,7 @@ static int solve(const Problem *problem, const Plan *start, Plan *target) {
   return MPC_FALLBACK;
 }
 
-/* The outputs' hard limits give way once they cannot be met, and until they are met again. */
+/* Hard rows give way once they cannot be met, and until they are met again. */
 int mpc_qp_solve(const Problem *problem, const Plan *start, double damping, Plan *target) {
   int outcome = MPC_FALLBACK;
   gradient_at(problem, start, f);
@@ -412,8 +438,10 @@ int mpc_qp_solve(const Problem *problem, const Plan *start, double damping, Plan
   if (!isfinite(dot(f, f, VARIABLES))) return outcome;
   for (int attempt = 0; attempt <= HAS_HARD_LIMITS && outcome == MPC_FALLBACK; attempt++) {
     const int is_elastic = attempt != was_relaxed;
-    if (!IS_LINEAR || has_drifted() || is_elastic != (formed.elastic > 0))
-      form_matrices(damping, is_elastic);
+    if (!IS_LINEAR || has_drifted(largest_price(problem)) || is_elastic != (formed.elastic > 0))
+      form_matrices(problem, damping, is_elastic);
+    else if (PRICES_VARY && price_rows(problem))
+      daqp_reactivate_constraints(&work);
     outcome = solve(problem, start, target);
   }
   was_relaxed = outcome == MPC_RELAXED;
