@@ -45,7 +45,8 @@ class Exported:
 @contextmanager
 def exported(model, study, folder, flags=SANITIZED):
     paths = dk.export_controller(model, study, folder)
-    sources = [ROOT / "tests/embedded/pipe.c", *(path for path in paths if path.suffix == ".c")]
+    parts = [path for path in paths if path.suffix == ".c" and path.name != "mpc_optimiser.c"]
+    sources = [ROOT / "tests/embedded/pipe.c", *parts]
     program = folder / "pipe"
     subprocess.run(
         ["cc", *STRICT, *flags, f"-I{folder}", *sources, "-lm", "-o", program], check=True

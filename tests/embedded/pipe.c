@@ -2,7 +2,20 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "mpc.h"
+/* The optimiser is compiled here, so that its own cost of each plan can be read. */
+#define mpc_optimise optimise
+#include "mpc_optimiser.c"
+#undef mpc_optimise
+
+static double planned_cost;
+
+int mpc_optimise(const Problem *problem, int is_first, double u[HORIZON][INPUTS]) {
+  const int outcome = optimise(problem, is_first, u);
+  trial = plan;
+  simulate(problem, &trial);
+  planned_cost = merit_of(problem, &trial).cost;
+  return outcome;
+}
 
 static double number(void) {
   double value;
@@ -38,6 +51,7 @@ int main(void) {
     if (verb == 's') step();
     if (verb == 'q') set();
     if (verb == 't') printf("%d", mpc_set_time(number()));
+    if (verb == 'c') printf("%.17g", planned_cost);
     if (verb == 'i') mpc_init();
     for (int i = 0; verb == 'p' && i < MPC_HORIZON * MPC_INPUTS; i++) printf("%.17g ", mpc_plan()[i]);
     puts("");
