@@ -137,8 +137,9 @@ def test_a_nonlinear_models_line_search_keeps_to_a_shared_supply(tmp_path):
     )
     random, z, u = np.random.default_rng(0), model.encode(rest), ins.mean
     with exported(model, study, tmp_path, ["-O0"]) as controller:
-        for k in range(60):
-            most = random.uniform(4, 16)
+        for k in range(100):  # jumps shorten the steps, and the limit closes in on the last plan
+            most = 10 - 1e-3 * k
+            assert controller.set("GAP_SETPOINT", 50 * random.normal()) == 0
             assert controller.set("SUPPLY_MAX", most) == 0
             u = controller.step(model.decode(z), u)
             z = model.step(z, u)
