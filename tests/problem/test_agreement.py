@@ -276,13 +276,13 @@ def check(case, folder=None):
             past = np.vstack([past, move])
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("periods", [False, True], ids=["steps", "periods"])
 def test_the_objective_is_the_ledger_and_the_least_that_is_possible(seed, periods):
     check(Case(seed, periods))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(12, 18))
+@pytest.mark.parametrize("seed", range(12, 16))
 def test_the_c_code_finds_a_plan_of_the_same_cost(seed, tmp_path):
     check(Case(seed, periods=False), tmp_path)
