@@ -108,6 +108,11 @@ class Problem(Table):
 
     @property
     def origin(self) -> datetime | None:
+        """The date of time 0 by which forecasts with dates are lined up."""
+        return self.date
+
+    @property
+    def date(self) -> datetime | None:
         """The date of time 0: the run's, or else that of the dated schedules if they agree."""
         starts = [schedule.start for _, schedule in schedules(self.tables) if schedule.start]
         agree = starts and not any(between(self._date or starts[0], start) for start in starts)
@@ -118,6 +123,10 @@ class Problem(Table):
         problem = self.model_copy()
         problem._date = origin
         return problem
+
+    @property
+    def has_peaks(self) -> bool:
+        return any(spec.peak for spec in self.signals.values())
 
     @property
     def idle_loads(self) -> list[str]:
@@ -148,7 +157,7 @@ class Problem(Table):
             start: The time at which that step begins.
         """
         calendar, values = (
-            Calendar(self.control.sample_time, self.origin),
+            Calendar(self.control.sample_time, self.date),
             self.with_derived(values),
         )
         starts = start + calendar.step * np.arange(max(map(len, values.values()), default=0))

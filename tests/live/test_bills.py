@@ -1,5 +1,7 @@
 """A bill on a running plant: the page, the totals, a restart, a switch and a replay."""
 
+import re
+
 import numpy as np
 import pytest
 from live_rig import FakeClock, oven_model, rig, study_text
@@ -92,3 +94,16 @@ def test_a_damaged_file_of_the_accounts_is_named(tmp_path):
     (live.loop.source.home / "accounts.json").write_text("{")
     with rig(tmp_path, TEXT) as live:
         assert any("accounts.json cannot be read" in text for _, text in live.run().page["events"])
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "lost"),
+    [("Fan = 10", "Fan = 1", ["peak", "greatest total"]), ("= 60", "= 120", ["greatest total"])],
+)
+def test_a_count_that_the_study_no_longer_fits_starts_from_zero(tmp_path, old, new, lost):
+    with rig(tmp_path, TEXT) as live:
+        live.run(3)
+    with rig(tmp_path, TEXT.replace(old, new), clock=FakeClock("2025-06-02T12:00:00Z")) as live:
+        events = " ".join(text for _, text in live.run().page["events"])
+        assert len(so_far(live)) == 2 - len(lost)
+    assert re.findall("counts the (.*?) of Site otherwise", events) == lost

@@ -108,3 +108,65 @@ def test_a_do_mpc_loop_counts_its_own_steps():
     mpc.setup()
     moves = [mpc.make_step(np.zeros(2)) for _ in range(24)]
     assert np.shape(moves) == (24, 1, 1) and np.sum(moves) == pytest.approx(6, abs=1e-4)
+
+
+@pytest.mark.parametrize("solver", ["daqp", pytest.param("ipopt", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "limit",
+    [{"output": {"max": 0.5}}, {"more": {"derived": {"supply": {"sum": {"pump": 1}, "max": 0.5}}}}],
+    ids=str,
+)
+def test_a_quota_gives_way_before_any_other_limit(limit, solver):
+    controller, y = pump_controller(6, solver=solver, total=QUOTA | {"min": 20}, **limit), 0.5
+    for hour in range(12, 20):
+        y = 0.5 * y + 0.5 * controller.step([y], time=hour * HOUR)[0]
+        assert controller.status.outcome == "relaxed" and y == pytest.approx(0.5, abs=1e-3)
+
+
+SUN = {"sun": {"forecast": hourly([0] * 11 + [1.5] * 5 + [0] * 8, period="1 d")}}
+NIGHT = hourly([0.2] * 6 + [0.3] * 18, period="1 d")
+GRID = {"grid": {"sum": {"pump": 1, "sun": -1}, "price": NIGHT, "sell_price": 0.05}}
+
+
+@pytest.mark.parametrize(
+    "bill",
+    [
+        {"more": {"disturbances": SUN, "derived": GRID}},
+        {"price": hourly(tariff((22, 23)), period="1 d"), "soft_max": [{"limit": 0.5, "cost": 5}]},
+    ],
+    ids=["selling", "soft limit"],
+)
+def test_a_short_horizon_allows_for_later_selling_and_soft_limits(bill):
+    short, whole = (run_pump(pump_controller(h, total=QUOTA, **bill), 24)[0] for h in (3, 24))
+    used = slice(11, 16) if "more" in bill else whole > 1e-4
+    assert short[used].sum() == pytest.approx(6, abs=1e-4) == whole[used].sum()
+    assert short.max() <= (1.5 if "more" in bill else 0.5) + 1e-4
+
+
+def test_a_peak_that_it_cannot_foresee_is_warned_of():
+    with pytest.warns(UserWarning, match=r"inputs\.pump\.total: .* horizon of 24 steps"):
+        pump_controller(4, total=QUOTA, peak={"cost": 1, "period": "month"})
+
+
+def test_ramps_around_a_later_stop_and_a_users_bound_are_allowed_for():
+    falling = hourly(np.linspace(0.4, 0.1, 24), period="1 d")
+    stop = hourly([2] * 18 + [0] * 4 + [2] * 2, period="1 d")
+    ramping = pump_controller(3, price=falling, total=QUOTA, rate_limit=0.4, max=stop)
+    bounded = pump_controller(3, price=falling, total=QUOTA)
+    bounded.mpc.bounds["upper", "_u", "pump"] = 0.5
+    for controller in (ramping, bounded):
+        assert run_pump(controller, 24)[0].sum() == pytest.approx(6, abs=1e-4)
+
+
+def test_one_wrong_time_stamp_counts_no_step_twice():
+    times = [HOUR * (2 if k == 5 else k) for k in range(24)]
+    controller = pump_controller(24, total=QUOTA, setpoint=0, tracking_cost=1)
+    assert run_pump(controller, 24, times)[0].sum() == pytest.approx(6, abs=1e-4)
+
+
+def test_a_scenarios_start_moves_no_period_while_it_moves_no_schedule():
+    scenario = {"controllers": ["m"], "plants": ["m"], "steps": 9, "start": "2025-01-13T12:00:00"}
+    more = {"scenario": scenario, "models": {"m": {}}}
+    price = hourly(tariff((2, 3, 4)), period="1 d")
+    u = run_pump(pump_controller(24, price=price, total=QUOTA, more=more), 24)[0]
+    assert np.flatnonzero(u > 1e-4).tolist() == [2, 3, 4]

@@ -1,5 +1,6 @@
 """What the present periods have come to so far: the peaks that were drawn, and the totals."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from datetime import datetime
 from math import isfinite
@@ -23,17 +24,20 @@ class Accounts:
         self._first: datetime | None = None
         self._open: float | None = None  # the start of the step that is under way
         self._loads: dict[str, float] = {}  # its disturbances
+        self._behind = 0  # the steps by which the clock was set back
         self._charged = 0.0
+        terms = (term for term in problem.terms if isinstance(term, PeriodTerm))
+        self._bases = {_key(term): term.basis(self._step) for term in terms}
 
     def calendar(self, origin: datetime | None) -> Calendar:
         return Calendar(self._step, origin, self._first)
 
     def tally(self, term: PeriodTerm, calendar: Calendar, start: float) -> Tally:
-        return term.opened(self._tallies.get(self._key(term)), calendar, start)
+        return term.opened(self._tallies.get(_key(term)), calendar, start)
 
     def tell(self, term: PeriodTerm, amount: float) -> None:
         """Take the meter's word for what the period of the next step has come to."""
-        self._told[self._key(term)] = amount
+        self._told[_key(term)] = amount
 
     def begin_step(
         self,
@@ -45,6 +49,8 @@ class Accounts:
     ) -> None:
         """Book the steps since the last call. Of a gap beyond the horizon, only the first counts.
 
+        If the clock goes back, one step has passed all the same.
+
         Args:
             ended: The inputs that were applied since then, and the outputs now.
             loads: The disturbances now.
@@ -52,10 +58,12 @@ class Accounts:
         self._first = self._first or origin
         calendar, began = self.calendar(origin), now if self._open is None else self._open
         passed = round((now - began) / self._step)
+        count = max(passed - self._behind, 1) if passed else 0
+        self._behind += count - passed
         values = self._problem.with_derived({**ended, **loads, **self._loads})
         for term in terms:
-            key, value = self._key(term), float(values[term.signal])
-            for k in range(1 if passed > self._problem.control.horizon else passed):
+            key, value = _key(term), float(values[term.signal])
+            for k in range(1 if count > self._problem.control.horizon else count):
                 if isfinite(value):
                     self._book(term, value, calendar, began + k * self._step)
             if passed < 0 and not len(term.periods.neighbours(calendar, now, -1)):
@@ -74,6 +82,7 @@ class Accounts:
         """As JSON values. Only "open" is on the controller's clock."""
         return {
             "tallies": {key: list(tally) for key, tally in self._tallies.items()},
+            "bases": dict(self._bases),
             "told": dict(self._told),
             "first": self._first and self._first.isoformat(),
             "open": self._open,
@@ -81,7 +90,13 @@ class Accounts:
         }
 
     def set_state(self, state: Mapping[str, Any]) -> None:
+        """A tally is of no use to a study that counts otherwise."""
         tallies = {key: Tally(*tally) for key, tally in state["tallies"].items()}
+        for key in [key for key in tallies if state["bases"][key] != self._bases.get(key)]:
+            del tallies[key]
+            if key in self._bases:
+                text = f"the study now counts the {key} otherwise, so it starts from zero"
+                warnings.warn(text, stacklevel=2)
         first = state["first"] and as_date(state["first"])
         self._told = {**state["told"], **self._told}
         self._tallies, self._first, self._open = tallies, first, state["open"]
@@ -89,15 +104,13 @@ class Accounts:
 
     def _book(self, term: PeriodTerm, value: float, calendar: Calendar, start: float) -> None:
         before = self.tally(term, calendar, start)
-        charged = term.owed(before) if before is self._tallies.get(self._key(term)) else 0.0
-        self._tallies[self._key(term)] = after = term.booked(before, value, calendar, start)
+        charged = term.owed(before) if before is self._tallies.get(_key(term)) else 0.0
+        self._tallies[_key(term)] = after = term.booked(before, value, calendar, start)
         self._charged += term.owed(after) - charged
 
-    def _key(self, term: PeriodTerm) -> str:
-        """A tally is of no use to a study that counts its periods or its steps otherwise."""
-        periods = term.periods
-        basis = type(term).__name__, periods.period, periods.start, periods.timezone, self._step
-        return " ".join(map(str, [term.signal, *basis]))
+
+def _key(term: PeriodTerm) -> str:
+    return f"{term.name} of {term.signal}"
 
 
 def split_off_so_far(

@@ -4,7 +4,7 @@ import warnings
 from collections import deque
 from collections.abc import Mapping
 from copy import deepcopy
-from itertools import product
+from itertools import compress, product
 from typing import Any
 
 import casadi as ca
@@ -14,6 +14,7 @@ from dmpc_koopman._common import Array, Indices, suggestion
 from dmpc_koopman.control.economics.accounts import Accounts, split_off_so_far
 from dmpc_koopman.control.economics.move_limits import move_limits, reachable, reconciled
 from dmpc_koopman.control.economics.objective import row_name, set_economics, signal_values
+from dmpc_koopman.control.economics.outlook import warn_of_unforeseen_peaks
 from dmpc_koopman.control.economics.period_rows import PeriodRows
 from dmpc_koopman.control.economics.preview import Preview
 from dmpc_koopman.control.economics.relinearising import RelinearisingMPC
@@ -65,6 +66,7 @@ class EconomicMPC(RelinearisingMPC):
                 f"of {MAX_STATES_IN_HORIZON:,} in all; shorten it, or use a smaller model"
             )
         _warn_of_short_horizon(model, study)
+        warn_of_unforeseen_peaks(study)
         self._study, self._steps_unguarded = study, 0
         self._chances = {n: s.probability for n, s in study.outputs.items() if s.probability}
         self._moves, self._sizes = move_limits(study, model.inputs), signal_sizes(model, study)
@@ -227,6 +229,7 @@ class EconomicMPC(RelinearisingMPC):
     def _economics(self, now: float) -> Array:
         table = self.preview.table(now)
         if self.preview.period_terms:
+            self._follow_own_bounds()
             return np.hstack([table, self._periods.table(self.accounts, now)])
         return table
 
@@ -257,18 +260,23 @@ class EconomicMPC(RelinearisingMPC):
         first = self._own_rows + np.isfinite(self._moves[1:]).sum()
         return first + np.arange(len(self._periods.sizes))
 
-    def _yielding_rows(self) -> Indices:
-        """A load or a pinned input can put any of the study's limits out of reach."""
+    def _yielding_rows(self) -> tuple[Indices, Indices]:
+        """A load or a pin can put any of the study's limits out of reach. Totals give way first."""
         own = [self._rows_of(row_name(*limit)) for limit in self._rows if limit[1] in ENDS]
-        return np.concatenate([*own, self._period_rows[self._periods.is_hard]])
+        return np.array(own, dtype=np.intp).ravel(), self._period_rows[self._periods.is_hard]
+
+    def _follow_own_bounds(self) -> None:
+        """Tell the preview of the ``bounds`` that a user has changed."""
+        bounds = self._input_bounds()
+        changed = bounds != self._own_bounds
+        ends = np.where(changed, bounds, [[-np.inf], [np.inf]]).T
+        self.preview.bounds = dict(
+            compress(zip(self._predictor.inputs, ends, strict=True), changed.any(axis=0))
+        )
 
     def _input_limits(self) -> tuple[Array, Array]:
-        """The study's at each step, narrowed by the ``bounds`` that a user has changed."""
-        (lower, upper), bounds = self.preview.input_limits(self._now), self._input_bounds()
-        if (changed := bounds != self._own_bounds).any():
-            least, most = np.where(changed, bounds, [[-np.inf], [np.inf]])
-            return np.clip(least, lower, upper), np.clip(most, lower, upper)
-        return lower, upper
+        self._follow_own_bounds()
+        return self.preview.input_limits(self._now)
 
     def _set_input_limits(self) -> None:
         lower, upper = self._input_limits()
@@ -305,7 +313,7 @@ class EconomicMPC(RelinearisingMPC):
         rows[self._layout.own_rows :][: np.isfinite(self._moves[1:]).sum()] = np.inf
         for signal, key in self._rows:
             rows[self._rows_of(row_name(signal, key))] = self._sizes[signal]
-        rows[self._period_rows] = self._periods.sizes
+        rows[self._period_rows] = self._periods.sizes * self.settings.n_horizon  # they are sums
         return np.concatenate([variables, rows])
 
 

@@ -1,19 +1,37 @@
 """What the inputs can do and will cost after the horizon, as far as the study tells."""
 
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import numpy as np
 
 from dmpc_koopman._common import Array
 from dmpc_koopman.control.economics.preview import Preview
 from dmpc_koopman.problem.derived import Derived
 from dmpc_koopman.problem.schedule import at, over_steps
+from dmpc_koopman.problem.signals import Signal
 from dmpc_koopman.problem.specification import Problem
+from dmpc_koopman.problem.terms import terms_of
+from dmpc_koopman.problem.terms.base import Limit, during
 from dmpc_koopman.problem.terms.period_term import Outlook
 
 Ranges = dict[str, Array]  # by signal, the lowest and the highest value at each step
 
 
+class _View(NamedTuple):
+    """A signal that comes to ``weight`` times the one in question, plus ``rest``."""
+
+    signal: str
+    weight: float
+    rest: Array | float
+
+
 def outlook(problem: Problem, preview: Preview, name: str, starts: Array) -> Outlook | None:
-    """None for a signal that involves an output. ``starts`` begin with the present step."""
+    """None for a signal that involves an output. ``starts`` begin with the present step.
+
+    For the prices of a sum, its other inputs are taken to be idle.
+    """
     if problem.lead(name):
         return None
     specs, step = preview.specs, problem.control.sample_time
@@ -26,13 +44,53 @@ def outlook(problem: Problem, preview: Preview, name: str, starts: Array) -> Out
         shares = {part: 1.0} | {n: specs[n].sum.get(part, 0.0) for n in problem.derived}
         return np.sum([w * over_steps(specs[n].price, starts, step) for n, w in shares.items()], 0)
 
+    views = [_View(name, 1.0, 0.0)]
     if name in problem.inputs:
-        low, high = ranges[name]
-        return Outlook(low, high, price(name), specs[name].rate_limit or np.inf)
-    spec = sums[name]
-    low, high = np.clip(_range_of(spec.sum, ranges), at(spec.min, starts), at(spec.max, starts))
-    moved = [price(part) / weight for part, weight in spec.sum.items() if part in problem.inputs]
-    return Outlook(low, high, np.mean(moved or [0 * starts], axis=0), np.inf)
+        (low, high), base, rate = ranges[name], price(name), specs[name].rate_limit or np.inf
+        idle = {n: np.clip(0, *ends) for n, ends in ranges.items()} | {name: 0.0}
+        views += [_View(n, s.sum[name], s.value(idle)) for n, s in sums.items() if name in s.sum]
+    else:
+        spec, rate = sums[name], np.inf
+        low, high = np.clip(_range_of(spec.sum, ranges), at(spec.min, starts), at(spec.max, starts))
+        moved = [price(part) / w for part, w in spec.sum.items() if part in problem.inputs]
+        base = np.mean(moved or [0 * starts], axis=0)
+
+    kinks, rises = [low], [base]  # where the price of a unit rises, and by how much
+    for view in views:
+        for limit in _priced_limits(view.signal, specs[view.signal], starts, step):
+            rise = np.broadcast_to(limit.price * abs(view.weight), starts.shape)
+            kinks.append(np.clip((limit.level - view.rest) / view.weight, low, high))
+            rises[0] = rises[0] - rise * (limit.sign * view.weight < 0)
+            rises.append(rise)
+    order = np.argsort(kinks, axis=0, kind="stable")
+    edges, rises_in_order = (np.take_along_axis(np.array(v), order, 0) for v in (kinks, rises))
+    return Outlook(np.vstack([edges, high]), np.cumsum(rises_in_order, axis=0), rate)
+
+
+def warn_of_unforeseen_peaks(problem: Problem) -> None:
+    """The outlook leaves out demand charges, as they tie the later steps to the plan's."""
+    control = problem.control
+    parts = {
+        n: set(getattr(spec, "sum", [n])) & set(problem.inputs)
+        for n, spec in problem.signals.items()
+    }
+    peaked = {part for name, spec in problem.signals.items() if spec.peak for part in parts[name]}
+    for name, spec in problem.signals.items():
+        steps = (
+            round(spec.total.seconds / control.sample_time) if spec.total and spec.total.min else 0
+        )
+        if steps > control.horizon and parts[name] & peaked and not problem.lead(name):
+            warnings.warn(
+                f"{problem.role(name)}.{name}.total: what a plan leaves for later may raise "
+                f"the peak, which it cannot foresee; use a horizon of {steps} steps",
+                stacklevel=4,
+            )
+
+
+def _priced_limits(name: str, spec: Signal, starts: Array, step: float) -> Iterator[Limit]:
+    for term in terms_of(name, spec):
+        given = {key: during(key, v, starts, step, 0) for key, v in term.quantities().items()}
+        yield from (limit for limit in term.limits(given) if not limit.is_hard)
 
 
 def _range_of(weights: dict[str, float], ranges: Ranges) -> Array:

@@ -28,6 +28,7 @@ class Preview:
         terms: With the updates.
         period_terms: Those among them that are on whole periods.
         columns: The (signal, quantity) of each column of ``table``.
+        bounds: For some inputs, a lower and an upper one that narrow the study's limits.
         past: For each disturbance with a period, the times and readings of the last period.
     """
 
@@ -35,6 +36,7 @@ class Preview:
         self, problem: Problem, terms: Sequence[Term], inputs: Sequence[str], typical: Array
     ) -> None:
         self._updates, self._lead, self.terms = Updates(problem), problem.lead, terms
+        self.bounds: dict[str, Array] = {}
         self._shifts: dict[int, Array] = {}
         self.past: dict[str, deque[tuple[float, float]]] = {
             name: deque() for name, spec in problem.disturbances.items() if spec.period
@@ -114,7 +116,10 @@ class Preview:
             return values, values
         if spec.pinned is not None:
             return at(spec.pinned, times), at(spec.pinned, times)
-        return at(spec.min, times), at(spec.max, times)
+        lower, upper = at(spec.min, times), at(spec.max, times)
+        if name in self.bounds:
+            lower, upper = np.clip(self.bounds[name][:, None], lower, upper)
+        return lower, upper
 
     def held(self, name: str) -> float:
         """A disturbance's last reading, or else its typical value."""

@@ -48,7 +48,7 @@ class Updates:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+        self._problem, self._origins = problem, (problem.origin, problem.date)
         self._step = problem.control.sample_time
         self._tables = self._settled = _Tables(problem.tables, {}, Timeline(problem.origin))
         self._pending: list[tuple[str, Changes]] = []  # what leads from _settled to _tables
@@ -64,7 +64,9 @@ class Updates:
 
     @property
     def origin(self) -> datetime | None:
-        return self._tables.timeline.origin
+        """The date of time 0. A scenario's start is none until the schedules are lined up there."""
+        timeline, (nominal, real) = self._tables.timeline, self._origins
+        return timeline.origin if timeline.dated or timeline.origin != nominal else real
 
     def add(self, name: str, changes: Mapping[str, Any], expected: float) -> None:
         self._take(name, Reader(self._problem, self.specs, name)(changes), expected)

@@ -1,6 +1,7 @@
 """Keeping the periods' peaks and totals through a restart, however long it takes."""
 
 import json
+import warnings
 from pathlib import Path
 
 from dmpc_koopman._common import replacing
@@ -27,12 +28,13 @@ def restore_accounts(source: LiveStudy, accounts: Accounts, resumed: bool) -> st
     try:
         state = json.loads(_file(source).read_text(encoding="utf-8"))
         began = state["open"] - source.origin.timestamp()
-        accounts.set_state(state | {"open": began if resumed else None})
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            accounts.set_state(state | {"open": began if resumed else None})
     except FileNotFoundError:
-        pass
+        return ""
     except (OSError, ValueError, TypeError, KeyError, AttributeError):
         return f"{_file(source)} cannot be read, so the peaks and totals start from zero"
-    return ""
+    return "; ".join(str(warning.message) for warning in caught)
 
 
 def _file(source: LiveStudy) -> Path:

@@ -74,6 +74,9 @@ class Breach(NamedTuple):
 class Words(Protocol):
     """Writes a signal's quantities as they were typed, or else with their units."""
 
+    @property
+    def step(self) -> float: ...
+
     def level(self, key: str, value: Level, per: str = "") -> str: ...
 
     def cost(self, key: str, value: Level, squared: bool = False, each: str = "step") -> str: ...

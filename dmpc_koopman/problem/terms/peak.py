@@ -42,7 +42,7 @@ class PeakKeys(Table):
 class Peak(PeriodTerm):
     """Only what a plan adds to the peak so far costs anything. Each period has a slack for that."""
 
-    table, title, is_paid = "peak", "Demand charge", True
+    table, name, title, is_paid = "peak", "peak", "Demand charge", True
 
     def check(self, step: float) -> None:
         super().check(step)
@@ -57,7 +57,7 @@ class Peak(PeriodTerm):
 
     def describe(self, words: Words) -> Iterator[str]:
         peak = self.spec.peak
-        over = Periods(period=peak.average).text() if peak.average else "a step"
+        over = meter.text() if (meter := self._meter(words.step)) else "a step"
         hours = [f"{end // 3600:02.0f}:{end % 3600 // 60:02.0f}" for end in peak.window or ()]
         yield (
             f"Demand charge: {words.cost('peak.cost', peak.cost, each='')} of the highest average "
@@ -78,6 +78,9 @@ class Peak(PeriodTerm):
         ends = (steps.starts[0], -1), (steps.starts[-1], 1)
         others = sum(len(self.periods.neighbours(steps.calendar, *end)) for end in ends)
         return len(steps.starts) / (len(steps.starts) + others)
+
+    def basis(self, step: float) -> str:
+        return f"{super().basis(step)} {self.spec.peak.window}"
 
     def booked(self, tally: Tally, value: float, calendar: Calendar, start: float) -> Tally:
         starts = start + np.array([0, calendar.step])

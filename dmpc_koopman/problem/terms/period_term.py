@@ -44,11 +44,15 @@ class Pattern(NamedTuple):
 
 
 class Outlook(NamedTuple):
-    """What a signal can do at each step from now on, and what a unit of it will cost."""
+    """What a signal can do at each step from now on, and what it will cost. Columns are steps.
 
-    low: Array
-    high: Array
-    price: Array
+    Attributes:
+        edges: Rising values, from the lowest that it can take to the highest.
+        prices: Of a unit between one edge and the next.
+    """
+
+    edges: Array
+    prices: Array
     rate_limit: float
 
 
@@ -62,6 +66,7 @@ class Horizon(NamedTuple):
 
 class PeriodTerm(Term):
     table: ClassVar[str]  # the key of its table within the signal's
+    name: ClassVar[str]  # for messages
 
     @property
     def periods(self) -> Periods:
@@ -77,6 +82,11 @@ class PeriodTerm(Term):
                 f"{self.table}.period: {self.periods.text()} is shorter than a step; "
                 'give it a unit, as in "1 d"'
             )
+
+    def basis(self, step: float) -> str:
+        """All that the meaning of a tally depends on."""
+        periods, weights = self.periods, sorted(getattr(self.spec, "sum", {}).items())
+        return " ".join(map(str, [periods.period, periods.start, periods.timezone, weights]))
 
     def opened(self, tally: Tally | None, calendar: Calendar, start: float) -> Tally:
         """The tally for the step that begins at this time. A new period has nothing on it."""

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from pydantic import model_validator
 
-from dmpc_koopman._common import Mask
+from dmpc_koopman._common import Array, Mask
 from dmpc_koopman.problem.periods import Calendar, Periods, slots
 from dmpc_koopman.problem.terms.base import Breach, Steps, Words
 from dmpc_koopman.problem.terms.period_term import (
@@ -49,7 +49,7 @@ class LeastTotal(PeriodTerm):
 
     table = "total"
     key: ClassVar[str] = "min"
-    name: ClassVar[str] = "least total"
+    name = "least total"
     sense: ClassVar[int] = 1
 
     @property
@@ -74,6 +74,9 @@ class LeastTotal(PeriodTerm):
         missed = self.sense * (self.limit - np.bincount(period[:-1], steps.values))
         amount = float(np.max(missed[: period[-1]] if self.sense > 0 else missed, initial=0))
         return Breach(self.signal, self.name, amount, int(np.bincount(period[:-1]).max()))
+
+    def basis(self, step: float) -> str:
+        return f"{super().basis(step)} {step}"
 
     def booked(self, tally: Tally, value: float, calendar: Calendar, start: float) -> Tally:
         return tally._replace(amount=tally.amount + value)
@@ -111,12 +114,13 @@ class LeastTotal(PeriodTerm):
 
         That is always allowed, and a plan that relied on it still holds a step later.
         """
-        count = int(seen.sum())
-        highest, widest_gap = rest.high[count:], rest.high[count] - rest.low[count - 1]
-        possible, slope = highest.sum(), 0.0
-        if rest.rate_limit < widest_gap < np.inf:
-            slope = np.sum((1 - rest.rate_limit / widest_gap) ** np.arange(1, len(highest) + 1))
-            possible -= slope * highest[0]
+        count, low, high = int(seen.sum()), rest.edges[0], rest.edges[-1]
+        possible, slope, span = high[count:].sum(), 0.0, high.max() - low.min()
+        if rest.rate_limit < span < np.inf:
+            decay = 1 - rest.rate_limit / span
+            highest = _highest_course(high[count - 1 :], rest.rate_limit, decay)
+            slope = np.sum(decay ** np.arange(1, len(highest)))
+            possible = highest[1:].sum() - slope * highest[0]
         if np.isfinite(possible):
             rows.weights[row, seen], rows.levels[row] = -self.sense, possible - need
             rows.weights[row, -1] -= self.sense * slope
@@ -126,15 +130,19 @@ class LeastTotal(PeriodTerm):
 
         If there are too many, those count that lie around the period's break-even price.
         """
-        if not np.isfinite(rest.low).all():
+        if not np.isfinite(low := rest.edges[0]).all():
             return
-        count, room, price = int(seen.sum()), rest.high - rest.low, np.maximum(rest.price, 0)
-        order = np.argsort(price)
-        enough = np.searchsorted(np.cumsum(room[order]), need - rest.low.sum())
-        break_even = price[order[min(int(enough), len(order) - 1)]]
+        count, room, price = (
+            int(seen.sum()),
+            np.diff(rest.edges, axis=0),
+            np.maximum(rest.prices, 0),
+        )
+        order = np.argsort(price, axis=None)
+        enough = np.searchsorted(np.cumsum(room.flat[order]), need - low.sum())
+        break_even = price.flat[order[min(int(enough), len(order) - 1)]]
 
-        prices, tier = np.unique(price[count:], return_inverse=True)
-        widths = np.bincount(tier, room[count:])
+        prices, tier = np.unique(price[:, count:].ravel(), return_inverse=True)
+        widths = np.bincount(tier, room[:, count:].ravel())
         begins = np.append(0, np.cumsum(widths)[:-1])
         usable = np.flatnonzero((widths > 0) & np.isfinite(begins))
         middle = np.searchsorted(prices[usable], break_even)
@@ -144,7 +152,7 @@ class LeastTotal(PeriodTerm):
         slacks = np.arange(len(chosen))
         own = len(rows.levels) - _TIERS + slacks
         rows.weights[own], rows.eased[own, slacks] = -self.sense * seen, 1
-        rows.levels[own] = begins[chosen] + rest.low[count:].sum() - need
+        rows.levels[own] = begins[chosen] + low[count:].sum() - need
         rows.prices[slacks] = np.diff(prices[chosen], prepend=0)
 
 
@@ -154,5 +162,14 @@ class GreatestTotal(LeastTotal):
 
 def _in_this_sense(outlook: Outlook, sense: int, first: int) -> Outlook:
     """That of ``sense · value``, from this step on."""
-    low, high = (sense * end[first:] for end in (outlook.low, outlook.high)[::sense])
-    return Outlook(low, high, sense * outlook.price[first:], outlook.rate_limit)
+    edges, prices = (sense * part[::sense, first:] for part in (outlook.edges, outlook.prices))
+    return Outlook(edges, prices, outlook.rate_limit)
+
+
+def _highest_course(limits: Array, rate: float, decay: float) -> Array:
+    """It falls at ``rate`` to meet a lower limit, and its gap to the top shrinks by ``decay``."""
+    steps, top = np.arange(len(limits)), limits.max()
+    in_time = np.minimum.accumulate((limits + rate * steps)[::-1])[::-1] - rate * steps
+    with np.errstate(divide="ignore"):
+        log_gaps = np.log(np.maximum(top - in_time, 0)) - np.log(decay) * steps
+    return top - np.exp(np.maximum.accumulate(log_gaps) + np.log(decay) * steps)

@@ -93,9 +93,9 @@ class AdaptedMPC(do_mpc.controller.MPC):
         """Expressions in ``opt_x`` and ``opt_p``, which may hold the ``shared`` slacks."""
         return []
 
-    def _yielding_rows(self) -> Indices:
-        """Those that may give way on infeasibility, though they involve no state."""
-        return np.empty(0, dtype=np.intp)
+    def _yielding_rows(self) -> tuple[Indices, Indices]:
+        """Rows that may give way though they involve no state, and rows that do so first of all."""
+        return np.empty(0, dtype=np.intp), np.empty(0, dtype=np.intp)
 
     # What it may call
 
@@ -209,9 +209,7 @@ class AdaptedMPC(do_mpc.controller.MPC):
             self._nlp_cons_ub.append(np.zeros(len(places) * cost.n_rows))
 
     def _create_nlp(self) -> None:
-        self._layout = stages.layout(
-            self, self._own_rows, self._yielding_rows(), self._maxima, self._first_step_only
-        )
+        self._layout = stages.layout(self, self._own_rows, self._maxima, self._first_step_only)
         self._limits, self._scale = Limits(self._layout), flat(self.opt_x_scaling)
         self._start()
 

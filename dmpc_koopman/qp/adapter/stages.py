@@ -13,11 +13,10 @@ from dmpc_koopman.qp.forms.terms import Term
 _KINDS = ("_x", "_z", "_u", "_eps")  # the order in ``opt_x``, in which each goes step by step
 
 
-def layout(
-    mpc: Any, own_rows: int, yielding: Indices, maxima: list[Indices], repeated: bool
-) -> Layout:
+def layout(mpc: Any, own_rows: int, maxima: list[Indices], repeated: bool) -> Layout:
     model, horizon, position = mpc.model, mpc.settings.n_horizon, np.arange(mpc.n_opt_x)
     signals, steps, first_signal = [], [], 0
+    yielding, lenient = mpc._yielding_rows()
     for (count, stride), width in zip(
         _sizes(mpc), (model.n_x, model.n_z, model.n_u, 1), strict=True
     ):
@@ -35,7 +34,8 @@ def layout(
         initial=np.array(mpc.opt_x.f["_x", 0, 0, -1], dtype=np.intp),
         algebraic=np.array(mpc.opt_x.f["_z", 0, 0], dtype=np.intp).reshape(-1, model.n_z or 1),
         own_rows=own_rows,
-        yielding=yielding,
+        yielding=np.append(yielding, lenient),
+        lenient=lenient,
         maxima=np.concatenate([np.empty(0, dtype=np.intp), *maxima]),
         maxima_groups=np.repeat(np.arange(len(maxima)), [len(group) for group in maxima]),
         is_chain=repeated and model.model_type == "discrete" and not model.n_z,

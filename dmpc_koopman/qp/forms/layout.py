@@ -23,6 +23,7 @@ class Layout:
     yielding: Indices  # constraints that may give way, though they involve no state
     maxima: Indices  # the slacks and constraints for the cost's maxima, ordered like ``Bounds``
     maxima_groups: Indices  # for each of those, a number that is the same at all steps
+    lenient: Indices  # those among them that give way before any other limit
     is_chain: bool  # whether each step's states follow from the previous step alone, explicitly
 
     def dynamics(self, bounds: Bounds) -> Mask:
@@ -47,3 +48,8 @@ class Layout:
         elastic = np.concatenate([self.states, rows]) & np.isfinite(bounds).any(axis=0)
         elastic[self.maxima] = False
         return elastic
+
+    def ranked(self, elastic: Mask) -> list[Mask]:
+        """Those limits in groups, from the firmest to the first to give way."""
+        lenient = np.isin(np.arange(len(elastic)) - len(self.states), self.lenient)
+        return [elastic & ~lenient, elastic & lenient] if len(self.lenient) else [elastic]

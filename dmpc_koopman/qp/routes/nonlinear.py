@@ -1,13 +1,13 @@
 """From do-mpc's parameters and bounds to a solution, through do-mpc's own NLP solver."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from dmpc_koopman._common import Array
+from dmpc_koopman._common import Array, Mask
 from dmpc_koopman.qp.forms.layout import Layout
 from dmpc_koopman.qp.forms.scaling import Scaling
 from dmpc_koopman.qp.routes.local import LocalQP
@@ -66,27 +66,33 @@ class NLPRoute:
         """After ``solve`` has failed: the optimum among the plans that violate the least."""
         if not np.isfinite(p).all():
             return None
-        elastic = self._layout.elastic(self._jacobian_pattern, self._bounds)
+        ranks = self._layout.ranked(self._layout.elastic(self._jacobian_pattern, self._bounds))
+        if (found := widened(self._bounds, ranks, partial(self._least_violating, p))) is None:
+            return None
+        wider, values, excess = found
+        if excess.max() < 1e-7:
+            return None
+        x = values[: self._size]
+        attempt, violation = self._solve(p, wider, x), worst_violation(excess, self._bounds)
+        if violation and attempt.solution is None:
+            attempt = Attempt(self._solution(x, np.zeros(len(values))), COST_IGNORED)
+        return attempt._replace(violation=violation)
+
+    def _least_violating(self, p: Array, bounds: Bounds, elastic: Mask) -> Array | None:
+        """The variables and the constraints' values."""
         give = np.where(elastic, np.inf, 0)
         answer = self._least_violation(
             x0=np.concatenate([self._start, np.zeros(2 * len(give))]),
             p=p,
             lbx=np.repeat([-np.inf, 0], [self._size, 2 * len(give)]),
             ubx=np.concatenate([np.full(self._size, np.inf), give, give]),
-            lbg=self._bounds.lower,
-            ubg=self._bounds.upper,
+            lbg=bounds.lower,
+            ubg=bounds.upper,
         )
         if not self._least_violation.stats()["success"]:
             return None
-        x, raised, lowered = np.split(answer["x"].full().ravel(), [self._size, -len(give)])
-        values = answer["g"].full().ravel() - raised + lowered
-        wider, excess = widened(self._bounds, values, elastic)
-        if excess.max() < 1e-7:
-            return None
-        attempt, violation = self._solve(p, wider, x), worst_violation(excess, self._bounds)
-        if violation and attempt.solution is None:
-            attempt = Attempt(self._solution(x, np.zeros(len(give))), COST_IGNORED)
-        return attempt._replace(violation=violation)
+        _, raised, lowered = np.split(answer["x"].full().ravel(), [self._size, -len(give)])
+        return answer["g"].full().ravel() - raised + lowered
 
     def _solve(
         self, p: Array, bounds: Bounds, guess: Array, units: Scaling | None = None

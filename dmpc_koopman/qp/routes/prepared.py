@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dmpc_koopman._common import Array
+from dmpc_koopman._common import Array, Mask
 from dmpc_koopman.qp.forms.condensing import Condensed
 from dmpc_koopman.qp.forms.layout import Layout
 from dmpc_koopman.qp.forms.parametric import QP, ParametricQP, is_convex
@@ -94,15 +94,19 @@ class PreparedQP:
         f, bounds = self._vectors()
         units = self.scaling.units[self._condensed.reduction.kept]
         M = self._condensed.M
-        v = least_violation(M, bounds, self._elastic, units, self._structure)
-        if v is None:
+
+        def least(limits: Bounds, elastic: Mask) -> Array | None:
+            v = least_violation(M, limits, elastic, units, self._structure)
+            return None if v is None else np.concatenate([v, M @ v])
+
+        if (found := widened(bounds, self._elastic, least)) is None:
             return None
-        wider, excess = widened(bounds, np.concatenate([v, M @ v]), self._elastic)
+        wider, values, excess = found
         if not excess.any():
             return None
         result, violation = self._solve(f, wider), worst_violation(excess, self._limits, units)
         if violation and not result.success:
-            result = Result(v, np.zeros(len(bounds.lower)), True, COST_IGNORED)
+            result = Result(values[: len(f)], np.zeros(len(bounds.lower)), True, COST_IGNORED)
         return self._attempt(result)._replace(violation=violation)
 
     def follow(self, qp: QP) -> str | None:
@@ -167,7 +171,8 @@ class PreparedQP:
         )
         self._hand_over(condensed, name, structure)
         self.form, self.solver, self._limits = form, name, r.limits(bounds)
-        self._elastic = layout.elastic(problem.A, bounds)[r.kept] & np.isinf(r.prices)
+        ranks = layout.ranked(layout.elastic(problem.A, bounds))
+        self._elastic = [rank[r.kept] & np.isinf(r.prices) for rank in ranks]
 
     def _hand_over(self, condensed: Condensed, solver: str, structure: Structure) -> None:
         structure = replace(structure, H=self._pattern(condensed.H), M=self._pattern(condensed.M))

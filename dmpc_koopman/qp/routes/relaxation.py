@@ -1,5 +1,6 @@
 """Making an infeasible problem feasible by moving its limits as little as possible."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -43,12 +44,26 @@ def least_violation(
     return result.x[:n] if result.success else None
 
 
-def widened(bounds: Bounds, values: Array, elastic: Mask) -> tuple[Bounds, Array]:
-    """Bounds whose elastic limits admit ``values``, and by how much each of those was missed."""
-    lower = np.where(elastic, np.minimum(bounds.lower, values - _ROOM), bounds.lower)
-    upper = np.where(elastic, np.maximum(bounds.upper, values + _ROOM), bounds.upper)
+def widened(
+    bounds: Bounds, ranks: Sequence[Mask], least: Callable[[Bounds, Mask], Array | None]
+) -> tuple[Bounds, Array, Array] | None:
+    """Bounds that some point meets, that point's values, and by how much each limit gave way.
+
+    Args:
+        ranks: The elastic limits in groups. None gives way for the sake of a later one.
+        least: The values of a point with the least violation of these limits, if there is one.
+    """
+    wider, waiting = bounds, np.any(ranks, axis=0)
+    for rank in ranks:
+        waiting = waiting & ~rank
+        ignoring = Bounds(*np.where(waiting, [[-np.inf], [np.inf]], wider))
+        if (values := least(ignoring, rank)) is None:
+            return None
+        lower = np.where(rank, np.minimum(wider.lower, values - _ROOM), wider.lower)
+        wider = Bounds(lower, np.where(rank, np.maximum(wider.upper, values + _ROOM), wider.upper))
+    assert values is not None
     excess = np.maximum(bounds.lower - values, values - bounds.upper)
-    return Bounds(lower, upper), np.where(elastic, np.maximum(excess, 0), 0)
+    return wider, values, np.where(np.any(ranks, axis=0), np.maximum(excess, 0), 0)
 
 
 def worst_violation(excess: Array, stated: Bounds, units: Array | float = 1.0) -> float:

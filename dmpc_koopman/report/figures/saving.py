@@ -30,7 +30,9 @@ def saving_figure(results: Results, verdict: Verdict) -> Figure:
     for k, name in enumerate(names):
         style, top = pen(results, name), k * _ROWS_EACH
         _heading(ax, top, style.label)
-        for row, (title, part) in enumerate(_parts(verdict.savings[name]).items(), start=1):
+        for row, (title, part) in enumerate(
+            _parts(results, verdict.savings[name]).items(), start=1
+        ):
             ticks[top + row] = title
             _bar(ax, top + row, part, style.colour, alpha=0.55 if row == 1 else 0.28)
         if len(each := verdict.savings[name].each) > 1:
@@ -64,7 +66,9 @@ def saving_tables(results: Results, verdict: Verdict) -> list[Table]:
     tables = []
     for name in _ranked(verdict):
         saving = verdict.savings[name]
-        parts = {title + _currency(results): part for title, part in _parts(saving).items()}
+        parts = {
+            title + _currency(results): part for title, part in _parts(results, saving).items()
+        }
         if saving.kilowatt_hours:
             parts["Energy (kWh)"] = saving.kilowatt_hours
         rows = [
@@ -83,8 +87,8 @@ def _ranked(verdict: Verdict) -> list[str]:
     return sorted(savings, key=lambda name: (name != verdict.best, -savings[name].total.median))
 
 
-def _parts(saving: Saving) -> dict[str, Range]:
-    paid = "Energy" if saving.kilowatt_hours else "Prices"
+def _parts(results: Results, saving: Saving) -> dict[str, Range]:
+    paid = "Bill" if results.study.has_peaks else "Energy" if saving.kilowatt_hours else "Prices"
     return {"Total": saving.total, paid: saving.priced, "Penalties": saving.penalties}
 
 

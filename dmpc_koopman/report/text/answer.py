@@ -95,6 +95,7 @@ def _saving(results: Results, verdict: Verdict, run: Run) -> Iterator[str]:
         )
         yield f"In a year of such hours that is {span(saving.total.times(HOURS_A_YEAR), currency)}."
         paid = "energy" if saving.kilowatt_hours else "priced inputs and outputs"
+        paid += " and demand charges" * results.study.has_peaks
         kilowatt_hours = f" ({span(saving.kilowatt_hours, 'kWh')})" if saving.kilowatt_hours else ""
         yield (
             f"Of the hourly saving, {span(saving.priced, currency)} is in {paid}{kilowatt_hours}, "

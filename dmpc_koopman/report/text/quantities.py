@@ -18,6 +18,10 @@ class SignalWords(NamedTuple):
     study: Study
     signal: str
 
+    @property
+    def step(self) -> float:
+        return self.study.control.sample_time
+
     def level(self, key: str, value: Level, per: str = "") -> str:
         unit = f"{self.study.tables[self.signal].unit} per {per}" if per else None
         return quantity(self.study, self._path(key), value, self.signal, unit)

@@ -74,7 +74,7 @@ def warn_of_short_schedules(table: BaseModel, duration: float) -> None:
 
 def warn_of_partial_periods(study: Problem, steps: int) -> None:
     """Part of a period is no fair test of a total: one controller may have done more of it."""
-    calendar = Calendar(study.control.sample_time, study.origin)
+    calendar = Calendar(study.control.sample_time, study.date)
     for name, spec in study.signals.items():
         ends = (0.0, -1), (calendar.step * (steps - 1), 1)
         if spec.total and any(len(spec.total.neighbours(calendar, *end)) for end in ends):
