@@ -74,5 +74,6 @@ nav:
   - Examples:
       - Laboratory pasteuriser: examples/pasteuriser/README.md
       - Wastewater aeration: examples/bsm1/README.md
+      - Home battery: examples/battery/README.md
       - A connection in Python: examples/tclab/README.md
       - A controller in C: examples/embedded/README.md

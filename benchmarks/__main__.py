@@ -16,6 +16,7 @@ BENCHMARKS = (
     "field",
     "verdict",
     "bsm1",
+    "battery",
     "nonlinear",
     "live",
     "fouling",
