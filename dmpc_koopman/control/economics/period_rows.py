@@ -19,6 +19,8 @@ from dmpc_koopman.qp.adapter.mpc import Further
 class PeriodRows:
     """The numbers of all the terms' ``Rows`` are dealt out over the stages, after the preview's.
 
+    Each term's rows end in one without limits. It shows the solver their size while all are idle.
+
     Args:
         sizes: Of the signals.
 
@@ -40,8 +42,11 @@ class PeriodRows:
         count = sum(len(_numbers(pattern, pattern.idle(0))) for pattern in patterns)
         self.columns = -(-count // (self._horizon + 1))
         self.slacks = sum(pattern.eased.shape[1] for pattern in patterns)
-        self.sizes = np.repeat([sizes[t.signal] for t in terms], [len(p.eased) for p in patterns])
-        self.is_hard = np.array([not row.any() for p in patterns for row in p.eased], dtype=bool)
+        self.sizes = np.repeat(
+            [sizes[t.signal] for t in terms], [len(p.eased) + 1 for p in patterns]
+        )
+        eased = [np.append(pattern.eased.any(axis=1), False) for pattern in patterns]
+        self.is_hard: Mask = ~np.concatenate([np.empty(0, dtype=bool), *eased])
 
     def table(self, accounts: Accounts, now: float) -> Array:
         """The parameters of each stage."""
@@ -71,10 +76,12 @@ class PeriodRows:
             )
             own, slacks = ca.vertsplit(slacks, [0, width, slacks.numel()])
             value = ca.Function("value", [model.x, model.u, model.tvp], [values[term.signal]])
-            sums = _matrix(pattern.weights, weights) @ value.map(self._horizon)(x, u, tvp[:, :-1]).T
-            rows = sums - _matrix(pattern.eased, eased) @ own - levels
-            limits = np.full(count, -np.inf), np.zeros(count)
-            stated.append(Further(rows, *limits, ca.dot(prices, own)))
+            v = value.map(self._horizon)(x, u, tvp[:, :-1]).T
+            rows = (
+                _matrix(pattern.weights, weights) @ v - _matrix(pattern.eased, eased) @ own - levels
+            )
+            limits = np.full(count + 1, -np.inf), np.append(np.zeros(count), np.inf)
+            stated.append(Further(ca.vertcat(rows, v[0]), *limits, ca.dot(prices, own), True))
         return stated
 
 

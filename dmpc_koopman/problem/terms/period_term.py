@@ -38,7 +38,7 @@ class Pattern(NamedTuple):
     eased: Mask
 
     def idle(self, size: float) -> Rows:
-        """Rows that limit nothing. Their level tells the solver the signal's size."""
+        """Rows that limit nothing, as zero is below the signal's size."""
         weights, eased = np.zeros(self.weights.shape), np.zeros(self.eased.shape)
         return Rows(weights, np.full(len(weights), size), eased, np.zeros(len(eased.T)))
 

@@ -110,20 +110,13 @@ class LeastTotal(PeriodTerm):
     def _leave_what_can_be_done(
         self, rows: Rows, row: int, seen: Mask, need: float, rest: Outlook
     ) -> None:
-        """Under a rate limit, the input is taken to close a fixed share of its gap at each step.
-
-        That is always allowed, and a plan that relied on it still holds a step later.
-        """
+        """The row is ``weights @ values + possible ≥ need``."""
         count, low, high = int(seen.sum()), rest.edges[0], rest.edges[-1]
-        possible, slope, span = high[count:].sum(), 0.0, high.max() - low.min()
-        if rest.rate_limit < span < np.inf:
-            decay = 1 - rest.rate_limit / span
-            highest = _highest_course(high[count - 1 :], rest.rate_limit, decay)
-            slope = np.sum(decay ** np.arange(1, len(highest)))
-            possible = highest[1:].sum() - slope * highest[0]
+        weights, possible = np.ones(count), high[count:].sum()
+        if rest.rate_limit < high.max() - low.min() < np.inf:
+            weights, possible = _with_ramps(low, high, count, rest.rate_limit)
         if np.isfinite(possible):
-            rows.weights[row, seen], rows.levels[row] = -self.sense, possible - need
-            rows.weights[row, -1] -= self.sense * slope
+            rows.weights[row, seen], rows.levels[row] = -self.sense * weights, possible - need
 
     def _price_what_is_left(self, rows: Rows, seen: Mask, need: float, rest: Outlook) -> None:
         """The later steps are taken cheapest first, so each later price is a tier of a soft limit.
@@ -166,10 +159,27 @@ def _in_this_sense(outlook: Outlook, sense: int, first: int) -> Outlook:
     return Outlook(edges, prices, outlook.rate_limit)
 
 
-def _highest_course(limits: Array, rate: float, decay: float) -> Array:
-    """It falls at ``rate`` to meet a lower limit, and its gap to the top shrinks by ``decay``."""
-    steps, top = np.arange(len(limits)), limits.max()
-    in_time = np.minimum.accumulate((limits + rate * steps)[::-1])[::-1] - rate * steps
+def _with_ramps(low: Array, high: Array, count: int, rate: float) -> tuple[Array, float]:
+    """Weights for the first ``count`` values, and a constant, for a sum that can surely be reached.
+
+    After those steps the input closes a fixed share of its gap to the top at each step. That is
+    linear in its last value and always allowed, and a plan that relied on it holds a step later.
+    """
+    in_time, top = _ramping_down(high, rate), high.max()
+    decay, steps = 1 - rate / (top - low.min()), np.arange(len(high) - count + 1)
     with np.errstate(divide="ignore"):
-        log_gaps = np.log(np.maximum(top - in_time, 0)) - np.log(decay) * steps
-    return top - np.exp(np.maximum.accumulate(log_gaps) + np.log(decay) * steps)
+        log_gaps = np.log(np.maximum(top - in_time[count - 1 :], 0)) - np.log(decay) * steps
+    highest = top - np.exp(np.maximum.accumulate(log_gaps) + np.log(decay) * steps)
+    weights = np.append(np.ones(count - 1), np.sum(decay**steps))
+    possible = highest[1:].sum() - (weights[-1] - 1) * highest[0]
+
+    # Values that will have to be cut for a stop beyond the horizon count only in part.
+    low, room = low[:count], _ramping_down(high[:count], rate) - low[:count]
+    kept = np.clip(np.divide(in_time[:count] - low, room, out=np.ones(count), where=room > 0), 0, 1)
+    return weights * kept, float(possible + weights @ ((1 - kept) * low))
+
+
+def _ramping_down(limits: Array, rate: float) -> Array:
+    """The highest values from which each later limit can still be met."""
+    ramp = rate * np.arange(len(limits))
+    return np.minimum.accumulate((limits + ramp)[::-1])[::-1] - ramp

@@ -27,6 +27,7 @@ class Further(NamedTuple):
     lower: Array
     upper: Array
     cost: Any = 0
+    are_alike: bool = False  # whether the rows are of one size
 
 
 class AdaptedMPC(do_mpc.controller.MPC):
@@ -187,7 +188,11 @@ class AdaptedMPC(do_mpc.controller.MPC):
 
     def _state_further(self) -> None:
         shared = self._added_slacks = slacks.shared(self)
+        self._alike: list[slice] = []
         for further in self._further(self.opt_x.cat[shared] if shared else ca.DM(0, 1)):
+            if further.are_alike:
+                first = sum(limits.shape[0] for limits in self._nlp_cons_lb)
+                self._alike.append(slice(first, first + len(further.lower)))
             self._nlp_obj += further.cost
             self._nlp_cons.append(further.rows)
             self._nlp_cons_lb.append(further.lower)

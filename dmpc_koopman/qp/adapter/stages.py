@@ -36,6 +36,7 @@ def layout(mpc: Any, own_rows: int, maxima: list[Indices], repeated: bool) -> La
         own_rows=own_rows,
         yielding=np.append(yielding, lenient),
         lenient=lenient,
+        alike=tuple(mpc._alike),
         maxima=np.concatenate([np.empty(0, dtype=np.intp), *maxima]),
         maxima_groups=np.repeat(np.arange(len(maxima)), [len(group) for group in maxima]),
         is_chain=repeated and model.model_type == "discrete" and not model.n_z,

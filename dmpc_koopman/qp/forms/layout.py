@@ -21,9 +21,10 @@ class Layout:
     algebraic: Indices  # at the first step, with a row for each collocation point
     own_rows: int  # constraints after these were added to ``nlp_cons`` by hand
     yielding: Indices  # constraints that may give way, though they involve no state
+    lenient: Indices  # those among them that give way before any other limit
+    alike: tuple[slice, ...]  # constraints that share a unit, as each may be empty for a while
     maxima: Indices  # the slacks and constraints for the cost's maxima, ordered like ``Bounds``
     maxima_groups: Indices  # for each of those, a number that is the same at all steps
-    lenient: Indices  # those among them that give way before any other limit
     is_chain: bool  # whether each step's states follow from the previous step alone, explicitly
 
     def dynamics(self, bounds: Bounds) -> Mask:

@@ -79,6 +79,8 @@ def scaling(qp: QP, bounds: Bounds, layout: Layout) -> Scaling:
     variables[layout.integers] = 1
 
     constraints = _largest(rows, sizes * variables[columns], len(b))
+    for group in layout.alike:
+        constraints[group] = constraints[group].max()
     constraints = _rounded(np.where(constraints > 0, constraints, distances))
     softened = layout.slacks[entries.col]
     slacks = _largest(entries.col[softened], constraints[entries.row[softened]], n)
