@@ -73,9 +73,16 @@ def scaling(qp: QP, bounds: Bounds, layout: Layout) -> Scaling:
     distances = _nearest(Bounds(bounds.lower[n:] - b, bounds.upper[n:] - b))
     equations = layout.dynamics(bounds)
     own = Bounds(bounds.lower[:n], bounds.upper[:n])
-    variables = _signal_units(
-        H.diagonal(), q, rows, columns, sizes, distances, own, equations, layout
-    )
+
+    def units_from(chosen: Mask, ranks: Array) -> Array:
+        votes = _Entries(rows[chosen], columns[chosen], sizes[chosen], ranks[chosen])
+        return _signal_units(H.diagonal(), q, votes, distances, own, equations, layout)
+
+    # An equation is led by the state that it defines, and a limit by its largest term. Any other
+    # term may be a rounding error. The equations alone tell which is the largest.
+    in_equation, last_state = equations[rows], 1.0 * columns + n * layout.states[columns]
+    terms = sizes * units_from(in_equation, last_state)[columns]
+    variables = units_from(np.ones_like(in_equation), np.where(in_equation, last_state, terms))
     variables[layout.integers] = 1
 
     constraints = _largest(rows, sizes * variables[columns], len(b))
@@ -151,21 +158,29 @@ def _inverse(sizes: Array) -> Array:
     return 1 / np.where(sizes > 0, sizes, np.inf)
 
 
+class _Entries(NamedTuple):
+    """Of the constraints' matrix. The one with the highest rank in a row is that row's lead."""
+
+    rows: Indices
+    columns: Indices
+    sizes: Array
+    ranks: Array
+
+
 def _signal_units(
     curvatures: Array,
     q: Array,
-    rows: Indices,
-    columns: Indices,
-    sizes: Array,
+    entries: _Entries,
     distances: Array,
     bounds: Bounds,
     equations: Mask,
     layout: Layout,
 ) -> Array:
-    """Each row is read against its lead: its last state, or else its last variable."""
+    """Each row is read against its lead."""
+    rows, columns, sizes, ranks = entries
     signals, count = layout.signals, layout.signals.max() + 1
     leads = np.zeros(len(distances), dtype=np.intp)
-    order = np.argsort(columns + len(q) * layout.states[columns], kind="stable")
+    order = np.argsort(ranks, kind="stable")
     leads[rows[order]] = order
     led = signals[columns[leads[rows]]]
     pairs, which = np.unique(led * count + signals[columns], return_inverse=True)
