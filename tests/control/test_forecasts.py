@@ -337,3 +337,15 @@ def test_a_step_meets_a_time_stamp_of_its_own_that_is_not_round(past):
     dates = pd.date_range(start, periods=6, freq="h")
     controller.update("u", setpoint=pd.Series(np.arange(6.0), dates))
     assert [plan(controller, date)[0] for date in dates[:3]] == [0, 1, 2]
+
+
+def test_a_forecast_that_a_period_overrules_is_warned_of():
+    model = dk.build_model([[0.5]], [[1, 1]], C=[[1]], sample_time=1)
+    study = dk.Study(
+        inputs={"u1": {"move_cost": 1}},
+        disturbances={"u2": {"period": 4}},
+        outputs={"y1": {}},
+        control={"sample_time": 1, "horizon": 2},
+    )
+    with pytest.warns(UserWarning, match="u2: the readings of a period ago take precedence"):
+        dk.Controller(model, study).update("u2", forecast=[1, 2])

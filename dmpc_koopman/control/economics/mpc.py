@@ -72,7 +72,7 @@ class EconomicMPC(RelinearisingMPC):
         self._moves, self._sizes = move_limits(study, model.inputs), signal_sizes(model, study)
         terms = safeguarded(study, model)
         self.preview = Preview(study, terms, model.inputs, model.typical_inputs)
-        self.accounts = Accounts(study)
+        self.accounts, self._is_booked = Accounts(study), False
         self._periods = PeriodRows(study, self.preview, self._sizes)
         super().__init__(
             model,
@@ -137,7 +137,7 @@ class EconomicMPC(RelinearisingMPC):
                 self.preview.shift(name, back_off_key(sign), -sign * margins)
 
     def book(self, x: Array, y: Array | None = None) -> None:
-        """Count the step that has ended towards the peaks and totals, if that is not yet done.
+        """Count the step that has ended towards the peaks and totals, as ``make_step`` else does.
 
         Args:
             x: The state now, whose outputs stand in for missing readings.
@@ -154,6 +154,7 @@ class EconomicMPC(RelinearisingMPC):
             for name in self._study.disturbances
         }
         self.accounts.begin_step(self.preview.period_terms, self.preview.origin, now, ended, loads)
+        self._is_booked = True
 
     def get_state(self) -> dict[str, Any]:
         """The clock, the updates, the readings, the accounts and the damping, as JSON values."""
@@ -195,7 +196,7 @@ class EconomicMPC(RelinearisingMPC):
         lower, upper = self.preview.input_limits(self._now)
         self.plan = np.clip(self._shifted_plan(flat(self.u0)), lower, upper)
         self.u0 = np.where(lower[0] == upper[0], lower[0], flat(self.u0))
-        self.t0 = self.t0 + self.settings.t_step
+        self.t0, self._is_booked = self.t0 + self.settings.t_step, False
 
     def shadow_prices(self) -> dict[tuple[str, str], float]:
         """What a step of the latest plan would save if a limit were moved out by one unit.
@@ -234,8 +235,9 @@ class EconomicMPC(RelinearisingMPC):
         return table
 
     def _optimise(self, x0: Any, deadline: float) -> tuple[Array, Attempt, Status]:
-        if self.preview.period_terms and (x := flat(x0)).size == self.model.n_x:
-            self.book(x)
+        if self.preview.period_terms and not self._is_booked and flat(x0).size == self.model.n_x:
+            self.book(flat(x0))
+        self._is_booked = False
         return super()._optimise(x0, deadline)
 
     def _start(self) -> None:

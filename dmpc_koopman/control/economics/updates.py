@@ -69,7 +69,20 @@ class Updates:
         return timeline.origin if timeline.dated or timeline.origin != nominal else real
 
     def add(self, name: str, changes: Mapping[str, Any], expected: float) -> None:
-        self._take(name, Reader(self._problem, self.specs, name)(changes), expected)
+        given = Reader(self._problem, self.specs, name)(changes)
+        stated = self._problem.disturbances.get(name)
+        if (
+            stated
+            and stated.period
+            and stated.forecast is None
+            and given.get("forecast") is not None
+        ):
+            warnings.warn(
+                f"{name}: the readings of a period ago take precedence over this forecast; "
+                "remove its period from the study to use your own",
+                stacklevel=4,
+            )
+        self._take(name, given, expected)
 
     def settle(self, time: Time | None, expected: float) -> float:
         """The time in seconds of the step that begins.
