@@ -15,6 +15,7 @@ from dmpc_koopman.data.options import read_options
 from dmpc_koopman.data.read import as_names, naming
 from dmpc_koopman.data.signals.grid import on_grid
 from dmpc_koopman.data.signals.joining import record
+from dmpc_koopman.data.signals.leaving_out import leave_out
 from dmpc_koopman.data.signals.signal import Signal
 
 _INPUT = re.compile(
@@ -82,7 +83,10 @@ def inspect_log(
     inputs, outputs, disturbances = map(as_names, (inputs, outputs, disturbances))
     guessed = not (inputs and outputs)
     with naming(source) as name:
-        recording = record(source, settings, [*inputs, *disturbances, *outputs], everything=True)
+        named = [*inputs, *disturbances, *outputs]
+        recording = record(
+            source, settings, named + settings.further_columns(named), everything=True
+        )
         if not recording.signals:
             raise ValueError("no column holds numbers; check separator and decimal")
         inputs, outputs, disturbances = map(recording.whole, (inputs, outputs, disturbances))
@@ -91,6 +95,7 @@ def inspect_log(
         units = {key: signal.unit for key, signal in recording.signals.items()}
         stepped = [key for key, signal in recording.signals.items() if _stepped(signal.values)]
         grid = on_grid(recording, {*inputs, *disturbances, *stepped} - {*outputs}, settings)
+        leave_out(grid, settings.leave_out, recording.notes)
     values, step = grid.values, grid.step if recording.timed else None
     rows = len(next(iter(values.values())))
     multiple = _multiple([values[key] for key in outputs], [values[key] for key in inputs], rows)

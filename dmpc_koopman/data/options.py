@@ -1,10 +1,22 @@
 """How to read a log, and the limits on its size."""
 
-from typing import Annotated, Any, Literal
+from datetime import date, datetime
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, ValidationError, field_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    FiniteFloat,
+    PlainValidator,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
 
-from dmpc_koopman._common import suggestion
+from dmpc_koopman._common import first_fault, suggestion
+from dmpc_koopman.data.time.durations import duration
 
 MAX_FILE_BYTES = 1_000_000_000
 MAX_WORKBOOK_BYTES = 300_000_000  # unpacked; Excel's XML is slow to read
@@ -12,6 +24,47 @@ MAX_VALUES = 100_000_000  # rows times columns, in a file and on the grid
 MAX_GRID_ROWS = 10_000_000
 
 Seconds = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+
+
+def _moment(value: Any) -> datetime | float:
+    """A date, or the seconds from the log's first sample."""
+    if isinstance(value, date) or (isinstance(value, str) and "-" in value):
+        return datetime.fromisoformat(value.isoformat() if isinstance(value, date) else value)
+    return duration(value)
+
+
+class Stretch(BaseModel):
+    """The samples that meet all of its conditions, and those of ``settle`` seconds after them."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    start: Annotated[datetime | float, PlainValidator(_moment)] | None = None
+    stop: Annotated[datetime | float, PlainValidator(_moment)] | None = None
+    column: str | None = None
+    below: FiniteFloat | None = None
+    above: FiniteFloat | None = None
+    equals: FiniteFloat | None = None
+    settle: Annotated[float, BeforeValidator(duration)] = 0.0
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if (self.column is None) != (self.below is self.above is self.equals is None):
+            raise ValueError("a column goes with below, above or equals; give both")
+        if self.column is self.start is self.stop is None:
+            raise ValueError("give start, stop or a column")
+        if self.below is not None and self.above is not None and self.below <= self.above:
+            raise ValueError("no value is both below and above these; give each its own entry")
+        ends: list[Any] = [self.start, self.stop]
+        if (
+            None not in ends
+            and len({(type(end), not getattr(end, "tzinfo", 0)) for end in ends}) > 1
+        ):
+            raise ValueError(
+                "write start and stop alike: as times, or dates with or without a zone"
+            )
+        if None not in ends and ends[0] >= ends[1]:
+            raise ValueError("start is not before stop; swap them")
+        return self
 
 
 class ReadOptions(BaseModel):
@@ -59,10 +112,19 @@ class ReadOptions(BaseModel):
         None, description="Long form: the flags of samples to keep."
     )
 
-    @field_validator("missing", "good_quality", mode="before")
+    leave_out: tuple[Stretch, ...] = Field(
+        (), description="Samples to treat as missing, by their dates or by a column's values."
+    )
+
+    def further_columns(self, signals: list[str]) -> list[str]:
+        """Those that ``leave_out`` needs beside these."""
+        columns = dict.fromkeys(stretch.column for stretch in self.leave_out)
+        return [column for column in columns if column is not None and column not in signals]
+
+    @field_validator("missing", "good_quality", "leave_out", mode="before")
     @classmethod
     def _one_or_many(cls, value: Any) -> Any:
-        return (value,) if isinstance(value, str | int | float) else value
+        return (value,) if isinstance(value, str | int | float | dict) else value
 
 
 def read_options(options: dict[str, Any]) -> ReadOptions:
@@ -72,6 +134,8 @@ def read_options(options: dict[str, Any]) -> ReadOptions:
     except ValidationError as error:
         first = error.errors()[0]
         key = str(first["loc"][0])
+        if key == "leave_out":
+            raise ValueError(first_fault(error)) from None
         if first["type"] == "extra_forbidden":
             hint = suggestion(key, ReadOptions.model_fields)
             raise ValueError(f"there is no reading option {key!r}; {hint}") from None

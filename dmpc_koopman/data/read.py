@@ -14,6 +14,7 @@ from dmpc_koopman.data.log import Log, LogWarning, later
 from dmpc_koopman.data.options import read_options
 from dmpc_koopman.data.signals.grid import on_grid
 from dmpc_koopman.data.signals.joining import record
+from dmpc_koopman.data.signals.leaving_out import leave_out
 from dmpc_koopman.data.signals.recording import Recording
 
 
@@ -58,11 +59,13 @@ def read_log(
     with naming(source) as name:
         if not outputs:
             raise ValueError("name at least one output")
-        recording = record(source, settings, [*inputs, *outputs])
+        flags = settings.further_columns(inputs + outputs)
+        recording = record(source, settings, [*inputs, *outputs, *flags])
         _require_time(recording)
         inputs, outputs = recording.whole(inputs), recording.whole(outputs)
-        units = {key: signal.unit for key, signal in recording.signals.items() if signal.unit}
-        grid = on_grid(recording, inputs, settings)
+        units = {k: s.unit for k, s in recording.signals.items() if s.unit and k not in flags}
+        grid = on_grid(recording, inputs + flags, settings)
+        leave_out(grid, settings.leave_out, recording.notes)
     y = np.column_stack([grid.values.pop(key) for key in outputs])
     u = np.column_stack([np.empty((len(y), 0)), *(grid.values.pop(key) for key in inputs)])
     _warn(name, recording.notes)
@@ -86,6 +89,8 @@ def read_series(source: Source, column: str, **options: Any) -> Series:
     """
     settings = read_options(options)
     with naming(source) as name:
+        if settings.leave_out:
+            raise ValueError("leave_out is for logs; remove the rows from the file instead")
         recording = record(source, settings, [column])
         if len(recording.alive) > 1:
             _require_time(recording)
