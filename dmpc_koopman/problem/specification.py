@@ -133,10 +133,13 @@ class Problem(Table):
         """The disturbances that are part of a sum, and so need not act on the model."""
         return [n for n in self.disturbances if any(n in d.sum for d in self.derived.values())]
 
+    def parts(self, name: str) -> list[str]:
+        """Those of a derived signal, or else the signal itself."""
+        return list(self.derived[name].sum) if name in self.derived else [name]
+
     def lead(self, name: str) -> float:
         """How long after a step begins a signal has the value that the step pays for."""
-        parts = self.derived[name].sum if name in self.derived else [name]
-        return self.control.sample_time * any(part in self.outputs for part in parts)
+        return self.control.sample_time * any(part in self.outputs for part in self.parts(name))
 
     def with_derived(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """These values, and that of each derived signal whose parts are all among them."""

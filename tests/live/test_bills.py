@@ -30,7 +30,7 @@ TEXT = study_text(step=60) + BILL
 
 def so_far(live):
     tallies = live.loop.running.controller.mpc.accounts.get_state()["tallies"]
-    return [tally[1] for tally in tallies.values()]
+    return [kept[0][1] for kept in tallies.values()]
 
 
 def test_the_totals_are_the_ledger_of_the_record_and_the_page_shows_the_sum(tmp_path):
@@ -98,7 +98,7 @@ def test_a_damaged_file_of_the_accounts_is_named(tmp_path):
 
 @pytest.mark.parametrize(
     ("old", "new", "lost"),
-    [("Fan = 10", "Fan = 1", ["peak", "greatest total"]), ("= 60", "= 120", ["greatest total"])],
+    [("Fan = 10", "Fan = 1", ["peak", "total"]), ("= 60", "= 120", ["total"])],
 )
 def test_a_count_that_the_study_no_longer_fits_starts_from_zero(tmp_path, old, new, lost):
     with rig(tmp_path, TEXT) as live:

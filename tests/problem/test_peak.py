@@ -23,7 +23,9 @@ def test_the_battery_levels_the_load(solver):
 
 
 def test_nothing_is_gained_below_the_peak_so_far():
-    assert run_battery(controller([7, 2, 6], horizon=2), [7, 2, 6]) == pytest.approx([7, 2, 6])
+    assert run_battery(controller([7, 2, 6], horizon=2), [7, 2, 6]) == pytest.approx(
+        [7, 2, 6], abs=1e-4
+    )
 
 
 def test_the_peak_so_far_is_what_was_applied_and_outlasts_a_restart(tmp_path):

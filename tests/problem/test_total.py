@@ -170,3 +170,40 @@ def test_a_scenarios_start_moves_no_period_while_it_moves_no_schedule():
     price = hourly(tariff((2, 3, 4)), period="1 d")
     u = run_pump(pump_controller(24, price=price, total=QUOTA, more=more), 24)[0]
     assert np.flatnonzero(u > 1e-4).tolist() == [2, 3, 4]
+
+
+FALLING = hourly(np.linspace(0.4, 0.1, 24), period="1 d")
+
+
+@pytest.mark.parametrize("horizon", [6, 24])
+@pytest.mark.parametrize("least", [15, 40])
+def test_a_quota_never_breaks_the_rate_limit_before_a_stop(horizon, least):
+    stop = hourly([2] * 18 + [0] * 4 + [2] * 2, period="1 d")
+    limits = {"rate_limit": 0.2, "max": stop, "total": QUOTA | {"min": least}}
+    controller, u = pump_controller(horizon, price=FALLING, **limits), [0.0]
+    for _ in range(24):
+        u.append(controller.step([0], u[-1:])[0])
+        assert controller.status.ok or least == 40
+    assert np.abs(np.diff(u)).max() <= 0.2 + 1e-5
+    assert sum(u) == pytest.approx(15, abs=1e-4) if least == 15 else sum(u) > 18
+
+
+def test_the_ramp_to_a_stop_early_on_the_next_day_is_allowed_for():
+    stop = hourly([2] * 2 + [0] * 4 + [2] * 18, period="1 d")
+    limits = {"rate_limit": 0.2, "max": stop, "total": QUOTA | {"min": 12}}
+    u = run_pump(pump_controller(3, price=FALLING, **limits), 24)[0]
+    assert u.sum() == pytest.approx(12, abs=1e-4)
+
+
+def test_a_total_on_a_sum_allows_for_the_rate_limits_of_its_parts():
+    derived = {"all": {"sum": {"pump": 1}, "total": QUOTA | {"min": 12}}}
+    controller = pump_controller(2, price=FALLING, rate_limit=0.2, more={"derived": derived})
+    assert run_pump(controller, 24)[0].sum() == pytest.approx(12, abs=1e-4)
+
+
+@pytest.mark.parametrize("stamp", [-30, 0, 9, 100])
+def test_one_wrong_time_stamp_does_not_erase_the_count(stamp):
+    controller = pump_controller(3, total={"max": 6, "period": "1 d"})
+    controller.update("pump", price=-1 - 0.01 * np.arange(200)[::-1])
+    u = run_pump(controller, 24, [HOUR * (stamp if k == 10 else k) for k in range(24)])[0]
+    assert u[:10].sum() == pytest.approx(6, abs=1e-4) and u[11:].sum() < 1e-4

@@ -7,11 +7,15 @@ from math import isfinite
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from dmpc_koopman.problem.clock import as_date
 from dmpc_koopman.problem.periods import Calendar
 from dmpc_koopman.problem.specification import Problem
 from dmpc_koopman.problem.terms.period_term import PeriodTerm, Tally
 from dmpc_koopman.problem.unit_parsing import Translator, naming
+
+_KEPT = 3  # periods, so that one wrong time stamp cannot erase the present one
 
 
 class Accounts:
@@ -19,11 +23,12 @@ class Accounts:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._step = problem, problem.control.sample_time
-        self._tallies: dict[str, Tally] = {}
+        self._tallies: dict[str, list[Tally]] = {}  # the latest first
         self._told: dict[str, float] = {}  # amounts that replace the tallies' at the next step
         self._first: datetime | None = None
         self._open: float | None = None  # the start of the step that is under way
         self._loads: dict[str, float] = {}  # its disturbances
+        self._is_running = False  # or else the next step may be the one that is open
         self._behind = 0  # the steps by which the clock was set back
         self._charged = 0.0
         terms = (term for term in problem.terms if isinstance(term, PeriodTerm))
@@ -33,7 +38,10 @@ class Accounts:
         return Calendar(self._step, origin, self._first)
 
     def tally(self, term: PeriodTerm, calendar: Calendar, start: float) -> Tally:
-        return term.opened(self._tallies.get(_key(term)), calendar, start)
+        """That of the step which begins at this time. A new period has nothing on it."""
+        period = int(term.periods.index(calendar, np.array([start]))[0])
+        kept = (tally for tally in self._tallies.get(_key(term), ()) if tally.period == period)
+        return next(kept, Tally(period))
 
     def tell(self, term: PeriodTerm, amount: float) -> None:
         """Take the meter's word for what the period of the next step has come to."""
@@ -49,7 +57,7 @@ class Accounts:
     ) -> None:
         """Book the steps since the last call. Of a gap beyond the horizon, only the first counts.
 
-        If the clock goes back, one step has passed all the same.
+        If the clock stands or goes back, one step has passed all the same.
 
         Args:
             ended: The inputs that were applied since then, and the outputs now.
@@ -58,20 +66,19 @@ class Accounts:
         self._first = self._first or origin
         calendar, began = self.calendar(origin), now if self._open is None else self._open
         passed = round((now - began) / self._step)
-        count = max(passed - self._behind, 1) if passed else 0
+        count = max(passed - self._behind, 1) if passed or self._is_running else 0
         self._behind += count - passed
         values = self._problem.with_derived({**ended, **loads, **self._loads})
-        for term in terms:
-            key, value = _key(term), float(values[term.signal])
+        for key, term in {_key(term): term for term in terms}.items():
             for k in range(1 if count > self._problem.control.horizon else count):
-                if isfinite(value):
+                if isfinite(value := float(values[term.signal])):
                     self._book(term, value, calendar, began + k * self._step)
-            if passed < 0 and not len(term.periods.neighbours(calendar, now, -1)):
-                self._tallies.pop(key, None)  # a clock for the time of day has come round
+            if passed < 0 and _has_come_round(term, calendar, began, now):
+                self._keep(term, Tally(self.tally(term, calendar, now).period))
             if key in self._told:
                 amount = self._told.pop(key)
-                self._tallies[key] = self.tally(term, calendar, now)._replace(amount=amount)
-        self._open, self._loads = now if passed else began, dict(loads)
+                self._keep(term, self.tally(term, calendar, now)._replace(amount=amount))
+        self._open, self._loads, self._is_running = now, dict(loads), True
 
     def take_charges(self) -> float:
         """What the steps that were booked since the last call have added to the periods' costs."""
@@ -81,7 +88,7 @@ class Accounts:
     def get_state(self) -> dict[str, Any]:
         """As JSON values. Only "open" is on the controller's clock."""
         return {
-            "tallies": {key: list(tally) for key, tally in self._tallies.items()},
+            "tallies": {key: list(map(list, kept)) for key, kept in self._tallies.items()},
             "bases": dict(self._bases),
             "told": dict(self._told),
             "first": self._first and self._first.isoformat(),
@@ -91,7 +98,7 @@ class Accounts:
 
     def set_state(self, state: Mapping[str, Any]) -> None:
         """A tally is of no use to a study that counts otherwise."""
-        tallies = {key: Tally(*tally) for key, tally in state["tallies"].items()}
+        tallies = {key: [Tally(*t) for t in kept] for key, kept in state["tallies"].items()}
         for key in [key for key in tallies if state["bases"][key] != self._bases.get(key)]:
             del tallies[key]
             if key in self._bases:
@@ -100,17 +107,27 @@ class Accounts:
         first = state["first"] and as_date(state["first"])
         self._told = {**state["told"], **self._told}
         self._tallies, self._first, self._open = tallies, first, state["open"]
-        self._loads, self._charged = dict(state["loads"]), 0.0
+        self._loads, self._charged, self._is_running = dict(state["loads"]), 0.0, False
 
     def _book(self, term: PeriodTerm, value: float, calendar: Calendar, start: float) -> None:
         before = self.tally(term, calendar, start)
-        charged = term.owed(before) if before is self._tallies.get(_key(term)) else 0.0
-        self._tallies[_key(term)] = after = term.booked(before, value, calendar, start)
+        charged = term.owed(before) if before in self._tallies.get(_key(term), ()) else 0.0
+        self._keep(term, after := term.booked(before, value, calendar, start))
         self._charged += term.owed(after) - charged
+
+    def _keep(self, term: PeriodTerm, tally: Tally) -> None:
+        others = [t for t in self._tallies.get(_key(term), ()) if t.period != tally.period]
+        self._tallies[_key(term)] = [tally, *others][:_KEPT]
 
 
 def _key(term: PeriodTerm) -> str:
-    return f"{term.name} of {term.signal}"
+    """A least and a greatest total share their tallies."""
+    return f"{term.table} of {term.signal}"
+
+
+def _has_come_round(term: PeriodTerm, calendar: Calendar, began: float, now: float) -> bool:
+    """Whether a period's last step led to a first one, as on a clock for the time of day."""
+    return not any(len(term.periods.neighbours(calendar, *end)) for end in ((began, 1), (now, -1)))
 
 
 def split_off_so_far(

@@ -14,7 +14,7 @@ from dmpc_koopman._common import Array, Indices, suggestion
 from dmpc_koopman.control.economics.accounts import Accounts, split_off_so_far
 from dmpc_koopman.control.economics.move_limits import move_limits, reachable, reconciled
 from dmpc_koopman.control.economics.objective import row_name, set_economics, signal_values
-from dmpc_koopman.control.economics.outlook import warn_of_unforeseen_peaks
+from dmpc_koopman.control.economics.outlook import last_limits, warn_of_unforeseen_peaks
 from dmpc_koopman.control.economics.period_rows import PeriodRows
 from dmpc_koopman.control.economics.preview import Preview
 from dmpc_koopman.control.economics.relinearising import RelinearisingMPC
@@ -278,7 +278,12 @@ class EconomicMPC(RelinearisingMPC):
 
     def _input_limits(self) -> tuple[Array, Array]:
         self._follow_own_bounds()
-        return self.preview.input_limits(self._now)
+        lower, upper = self.preview.input_limits(self._now)
+        if self.preview.period_terms:
+            for name, ends in last_limits(self._study, self.preview, self._now).items():
+                column = self._predictor.inputs.index(name)
+                lower[-1, column], upper[-1, column] = ends
+        return lower, upper
 
     def _set_input_limits(self) -> None:
         lower, upper = self._input_limits()

@@ -14,6 +14,7 @@ from dmpc_koopman.problem.signals import Signal
 from dmpc_koopman.problem.specification import Problem
 from dmpc_koopman.problem.terms import terms_of
 from dmpc_koopman.problem.terms.base import Limit, during
+from dmpc_koopman.problem.terms.movement import ramping_down
 from dmpc_koopman.problem.terms.period_term import Outlook
 
 Ranges = dict[str, Array]  # by signal, the lowest and the highest value at each step
@@ -36,7 +37,7 @@ def outlook(problem: Problem, preview: Preview, name: str, starts: Array) -> Out
         return None
     specs, step = preview.specs, problem.control.sample_time
     sums = {n: specs[n] for n in problem.derived if not problem.lead(n)}
-    ranges = {n: np.array(preview.limits(n, starts)) for n in problem.model_inputs}
+    ranges = {n: _range(preview, n, starts, step) for n in problem.model_inputs}
     for spec in sums.values():
         ranges |= _narrowed(spec, ranges, starts)
 
@@ -50,10 +51,13 @@ def outlook(problem: Problem, preview: Preview, name: str, starts: Array) -> Out
         idle = {n: np.clip(0, *ends) for n, ends in ranges.items()} | {name: 0.0}
         views += [_View(n, s.sum[name], s.value(idle)) for n, s in sums.items() if name in s.sum]
     else:
-        spec, rate = sums[name], np.inf
+        spec = sums[name]
         low, high = np.clip(_range_of(spec.sum, ranges), at(spec.min, starts), at(spec.max, starts))
         moved = [price(part) / w for part, w in spec.sum.items() if part in problem.inputs]
         base = np.mean(moved or [0 * starts], axis=0)
+        limited = [part for part in spec.sum if getattr(specs[part], "rate_limit", None)]
+        slowest = max((np.ptp(ranges[n]) / specs[n].rate_limit for n in limited), default=0)
+        rate = np.ptp([low, high]) / slowest if 0 < slowest < np.inf else np.inf
 
     kinks, rises = [low], [base]  # where the price of a unit rises, and by how much
     for view in views:
@@ -67,24 +71,39 @@ def outlook(problem: Problem, preview: Preview, name: str, starts: Array) -> Out
     return Outlook(np.vstack([edges, high]), np.cumsum(rises_in_order, axis=0), rate)
 
 
+def last_limits(problem: Problem, preview: Preview, now: float) -> dict[str, Array]:
+    """For inputs that a total may drive hard: the last values that can ramp to later limits."""
+    step, totalled = problem.control.sample_time, [n for n, s in problem.signals.items() if s.total]
+    parts = {part for name in totalled for part in problem.parts(name)}
+    last = np.array([now + step * (problem.control.horizon - 1)])
+    ramping = (name for name, spec in problem.inputs.items() if spec.rate_limit and name in parts)
+    return {name: _range(preview, name, last, step)[:, 0] for name in ramping}
+
+
 def warn_of_unforeseen_peaks(problem: Problem) -> None:
     """The outlook leaves out demand charges, as they tie the later steps to the plan's."""
-    control = problem.control
-    parts = {
-        n: set(getattr(spec, "sum", [n])) & set(problem.inputs)
-        for n, spec in problem.signals.items()
-    }
-    peaked = {part for name, spec in problem.signals.items() if spec.peak for part in parts[name]}
-    for name, spec in problem.signals.items():
-        steps = (
-            round(spec.total.seconds / control.sample_time) if spec.total and spec.total.min else 0
-        )
-        if steps > control.horizon and parts[name] & peaked and not problem.lead(name):
+    control, signals = problem.control, problem.signals
+    peaked = {part for name, spec in signals.items() if spec.peak for part in problem.parts(name)}
+    for name, spec in signals.items():
+        if not (spec.total and spec.total.min) or problem.lead(name):
+            continue
+        steps = round(spec.total.seconds / control.sample_time)
+        if steps > control.horizon and peaked & problem.inputs.keys() & {*problem.parts(name)}:
             warnings.warn(
                 f"{problem.role(name)}.{name}.total: what a plan leaves for later may raise "
                 f"the peak, which it cannot foresee; use a horizon of {steps} steps",
                 stacklevel=4,
             )
+
+
+def _range(preview: Preview, name: str, starts: Array, step: float) -> Array:
+    """The limits at these steps, narrowed to the values that can ramp to the later limits."""
+    spec, limits = preview.specs[name], np.array(preview.limits(name, starts))
+    if not (rate := getattr(spec, "rate_limit", None)) or np.isinf(span := np.ptp(spec.widest)):
+        return limits
+    low, high = preview.limits(name, starts[0] + step * np.arange(len(starts) + span / rate))
+    ends = np.array([-ramping_down(-low, rate), ramping_down(high, rate)])[:, : len(starts)]
+    return np.clip(np.sort(ends, axis=0), *limits)
 
 
 def _priced_limits(name: str, spec: Signal, starts: Array, step: float) -> Iterator[Limit]:

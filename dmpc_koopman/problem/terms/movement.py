@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from pydantic import Field
 
+from dmpc_koopman._common import Array
 from dmpc_koopman.problem.terms.base import Steps, Term, Words
 from dmpc_koopman.problem.toml_table import Table
 
@@ -43,3 +45,13 @@ class Movement(Term):
         """All inputs share one entry."""
         if self.move_cost:
             yield from ((self.title, cost) for _, cost in super().charges(steps))
+
+
+def ramping_down(limits: Array, rate: float) -> Array:
+    """The highest values from which each later upper limit can still be met.
+
+    >>> ramping_down(np.array([3.0, 3, 3, 3, 0]), rate=1)
+    array([3., 3., 2., 1., 0.])
+    """
+    ramp = rate * np.arange(len(limits))
+    return np.minimum.accumulate((limits + ramp)[::-1])[::-1] - ramp

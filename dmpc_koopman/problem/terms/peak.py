@@ -42,7 +42,7 @@ class PeakKeys(Table):
 class Peak(PeriodTerm):
     """Only what a plan adds to the peak so far costs anything. Each period has a slack for that."""
 
-    table, name, title, is_paid = "peak", "peak", "Demand charge", True
+    table, title, is_paid = "peak", "Demand charge", True
 
     def check(self, step: float) -> None:
         super().check(step)
@@ -80,7 +80,7 @@ class Peak(PeriodTerm):
         return len(steps.starts) / (len(steps.starts) + others)
 
     def basis(self, step: float) -> str:
-        return f"{super().basis(step)} {self.spec.peak.window}"
+        return f"{super().basis(step)} {self.spec.peak.window} {self.spec.peak.average}"
 
     def booked(self, tally: Tally, value: float, calendar: Calendar, start: float) -> Tally:
         starts = start + np.array([0, calendar.step])

@@ -66,7 +66,6 @@ class Horizon(NamedTuple):
 
 class PeriodTerm(Term):
     table: ClassVar[str]  # the key of its table within the signal's
-    name: ClassVar[str]  # for messages
 
     @property
     def periods(self) -> Periods:
@@ -88,13 +87,8 @@ class PeriodTerm(Term):
         periods, weights = self.periods, sorted(getattr(self.spec, "sum", {}).items())
         return " ".join(map(str, [periods.period, periods.start, periods.timezone, weights]))
 
-    def opened(self, tally: Tally | None, calendar: Calendar, start: float) -> Tally:
-        """The tally for the step that begins at this time. A new period has nothing on it."""
-        period = int(self.periods.index(calendar, np.array([start]))[0])
-        return tally if tally and tally.period == period else Tally(period)
-
     def booked(self, tally: Tally, value: float, calendar: Calendar, start: float) -> Tally:
-        """That tally after the step."""
+        """The tally of its period after the step that begins at this time."""
         raise NotImplementedError
 
     @property

@@ -9,6 +9,7 @@ from pydantic import model_validator
 from dmpc_koopman._common import Array, Mask
 from dmpc_koopman.problem.periods import Calendar, Periods, slots
 from dmpc_koopman.problem.terms.base import Breach, Steps, Words
+from dmpc_koopman.problem.terms.movement import ramping_down
 from dmpc_koopman.problem.terms.period_term import (
     Horizon,
     Outlook,
@@ -21,6 +22,7 @@ from dmpc_koopman.problem.terms.period_term import (
 from dmpc_koopman.problem.toml_table import Table
 
 _TIERS = 8  # of the later prices that the plan tells apart
+_CHORDS = 12  # for what a ramp can still do; exact if it has no more steps
 
 
 class TotalTable(Periods):
@@ -49,7 +51,7 @@ class LeastTotal(PeriodTerm):
 
     table = "total"
     key: ClassVar[str] = "min"
-    name = "least total"
+    name: ClassVar[str] = "least total"
     sense: ClassVar[int] = 1
 
     @property
@@ -83,8 +85,9 @@ class LeastTotal(PeriodTerm):
 
     def pattern(self, horizon: int, step: float) -> Pattern:
         periods = reach(lengths := self.periods.steps(step), horizon)
-        last = np.tile(np.arange(horizon) >= horizon - lengths[1], (_TIERS, 1))
-        eased = np.eye(len(periods) + _TIERS, _TIERS, -len(periods), dtype=bool)
+        chords = _CHORDS if getattr(self.spec, "rate_limit", True) else 0  # or its parts may
+        last = np.tile(np.arange(horizon) >= horizon - lengths[1], (chords + _TIERS, 1))
+        eased = np.eye(len(periods) + len(last), _TIERS, -len(periods) - chords, dtype=bool)
         return Pattern(np.vstack([periods, last]), eased)
 
     def fill(self, rows: Rows, tally: Tally, horizon: Horizon) -> None:
@@ -110,13 +113,15 @@ class LeastTotal(PeriodTerm):
     def _leave_what_can_be_done(
         self, rows: Rows, row: int, seen: Mask, need: float, rest: Outlook
     ) -> None:
-        """The row is ``weights @ values + possible ≥ need``."""
+        """Under a rate limit that depends on the last value, with a row for each chord."""
         count, low, high = int(seen.sum()), rest.edges[0], rest.edges[-1]
-        weights, possible = np.ones(count), high[count:].sum()
         if rest.rate_limit < high.max() - low.min() < np.inf:
-            weights, possible = _with_ramps(low, high, count, rest.rate_limit)
-        if np.isfinite(possible):
-            rows.weights[row, seen], rows.levels[row] = -self.sense * weights, possible - need
+            slopes, offsets = _chords(low[count - 1], high[count - 1 :], rest.rate_limit)
+            own = len(rows.levels) - _TIERS - 1 - np.arange(len(slopes))
+            rows.weights[own], rows.levels[own] = -self.sense * seen, offsets - need
+            rows.weights[own, -1] -= self.sense * slopes
+        elif np.isfinite(possible := high[count:].sum()):
+            rows.weights[row, seen], rows.levels[row] = -self.sense, possible - need
 
     def _price_what_is_left(self, rows: Rows, seen: Mask, need: float, rest: Outlook) -> None:
         """The later steps are taken cheapest first, so each later price is a tier of a soft limit.
@@ -159,27 +164,17 @@ def _in_this_sense(outlook: Outlook, sense: int, first: int) -> Outlook:
     return Outlook(edges, prices, outlook.rate_limit)
 
 
-def _with_ramps(low: Array, high: Array, count: int, rate: float) -> tuple[Array, float]:
-    """Weights for the first ``count`` values, and a constant, for a sum that can surely be reached.
+def _chords(lowest: float, high: Array, rate: float) -> tuple[Array, Array]:
+    """Lines whose minimum is the most that later steps add up to, given the plan's last value.
 
-    After those steps the input closes a fixed share of its gap to the top at each step. That is
-    linear in its last value and always allowed, and a plan that relied on it holds a step later.
+    Args:
+        high: The upper limits from the plan's last step on.
     """
-    in_time, top = _ramping_down(high, rate), high.max()
-    decay, steps = 1 - rate / (top - low.min()), np.arange(len(high) - count + 1)
-    with np.errstate(divide="ignore"):
-        log_gaps = np.log(np.maximum(top - in_time[count - 1 :], 0)) - np.log(decay) * steps
-    highest = top - np.exp(np.maximum.accumulate(log_gaps) + np.log(decay) * steps)
-    weights = np.append(np.ones(count - 1), np.sum(decay**steps))
-    possible = highest[1:].sum() - (weights[-1] - 1) * highest[0]
-
-    # Values that will have to be cut for a stop beyond the horizon count only in part.
-    low, room = low[:count], _ramping_down(high[:count], rate) - low[:count]
-    kept = np.clip(np.divide(in_time[:count] - low, room, out=np.ones(count), where=room > 0), 0, 1)
-    return weights * kept, float(possible + weights @ ((1 - kept) * low))
-
-
-def _ramping_down(limits: Array, rate: float) -> Array:
-    """The highest values from which each later limit can still be met."""
-    ramp = rate * np.arange(len(limits))
-    return np.minimum.accumulate((limits + ramp)[::-1])[::-1] - ramp
+    highest = ramping_down(ramping_down(high, rate)[::-1], rate)[::-1]
+    starts = highest - rate * np.arange(len(highest))  # from which a ramp meets each of them
+    corners = np.unique(np.round(np.append(starts[starts > lowest], lowest) / rate, 9)) * rate
+    corners = corners[np.unique(np.linspace(0, len(corners) - 1, _CHORDS + 1).round().astype(int))]
+    behind = starts[1:][starts[1:] > lowest]
+    sums = highest[1:].sum() - np.maximum(behind - corners[:, None], 0).sum(axis=1)
+    slopes = np.diff(sums) / np.diff(corners) if len(corners) > 1 else np.zeros(1)
+    return slopes, sums[: len(slopes)] - slopes * corners[: len(slopes)]
