@@ -91,6 +91,8 @@ class Updates:
             ValueError: An update does not fit that time. It is dropped, and the others stay.
         """
         specs, changes, before, arrays = self._settled
+        if time is None and before.latest == expected and not (self._pending or arrays):
+            return expected  # this step has begun already
         timeline = replace(before, stamped=self._tables.timeline.stamped)
         now = timeline.seconds(time, expected, self._step)
         if timeline.dated and not before.dated:
