@@ -25,6 +25,7 @@ _COST_VOTE = 0.3
 _LOAD_VOTE = 0.01  # a load takes its unit from the states that it pushes, and not the reverse
 _MOST_PUSH = 64.0  # the units by which one unit of anything may move a state in a step
 _LEAST_PUSH = 1 / 1024  # and those by which an input must move some state
+_DWARFING = 1e6
 _MOST_PASSES = 20
 
 
@@ -78,11 +79,14 @@ def scaling(qp: QP, bounds: Bounds, layout: Layout) -> Scaling:
         votes = _Entries(rows[chosen], columns[chosen], sizes[chosen], ranks[chosen])
         return _signal_units(H.diagonal(), q, votes, distances, own, equations, layout)
 
-    # An equation is led by the state that it defines, and a limit by its largest term. Any other
-    # term may be a rounding error. The equations alone tell which is the largest.
-    in_equation, last_state = equations[rows], 1.0 * columns + n * layout.states[columns]
-    terms = sizes * units_from(in_equation, last_state)[columns]
-    variables = units_from(np.ones_like(in_equation), np.where(in_equation, last_state, terms))
+    # A row is led by its last state. In a limit that term may be a rounding error, which shows in
+    # units that dwarf a limit. Each is then led by its largest term, as the equations tell it.
+    every, last_state = np.ones(len(rows), dtype=bool), 1.0 * columns + n * layout.states[columns]
+    variables, in_limit = units_from(every, last_state), ~equations[rows]
+    dwarfed = (distances[rows] > 0) & (sizes * variables[columns] > _DWARFING * distances[rows])
+    if (in_limit & dwarfed).any():
+        terms = sizes * units_from(~in_limit, last_state)[columns]
+        variables = units_from(every, np.where(in_limit, terms, last_state))
     variables[layout.integers] = 1
 
     constraints = _largest(rows, sizes * variables[columns], len(b))
