@@ -29,10 +29,6 @@ class Signal(TotalKeys, PeakKeys, TrackingKeys, LimitKeys, PriceKeys):
         every = {"min": self.min, "max": self.max, "setpoint": self.setpoint, **soft}
         return {k: v for k, v in every.items() if v is not None and v not in (-inf, inf)}
 
-    @property
-    def is_paid_for(self) -> bool:
-        return self.is_priced or self.peak is not None
-
     def quantities(self) -> dict[str, float | Schedule]:
         """Those of all its terms."""
         return {key: value for (_, key), value in quantities_of(terms_of("", self)).items()}

@@ -69,9 +69,10 @@ class Accounts:
         count = max(passed - self._behind, 1) if passed or self._is_running else 0
         self._behind += count - passed
         values = self._problem.with_derived({**ended, **loads, **self._loads})
+        booked = 1 if count > self._problem.control.horizon else count
         for key, term in {_key(term): term for term in terms}.items():
-            for k in range(1 if count > self._problem.control.horizon else count):
-                if isfinite(value := float(values[term.signal])):
+            if isfinite(value := float(values[term.signal])):
+                for k in range(booked):
                     self._book(term, value, calendar, began + k * self._step)
             if passed < 0 and _has_come_round(term, calendar, began, now):
                 self._keep(term, Tally(self.tally(term, calendar, now).period))

@@ -98,12 +98,12 @@ def warn_of_unforeseen_peaks(problem: Problem) -> None:
 
 def _range(preview: Preview, name: str, starts: Array, step: float) -> Array:
     """The limits at these steps, narrowed to the values that can ramp to the later limits."""
-    spec, limits = preview.specs[name], np.array(preview.limits(name, starts))
+    spec, count = preview.specs[name], len(starts)
     if not (rate := getattr(spec, "rate_limit", None)) or np.isinf(span := np.ptp(spec.widest)):
-        return limits
-    low, high = preview.limits(name, starts[0] + step * np.arange(len(starts) + span / rate))
-    ends = np.array([-ramping_down(-low, rate), ramping_down(high, rate)])[:, : len(starts)]
-    return np.clip(np.sort(ends, axis=0), *limits)
+        return np.array(preview.limits(name, starts))
+    low, high = preview.limits(name, starts[0] + step * np.arange(count + span / rate))
+    ends = np.array([-ramping_down(-low, rate), ramping_down(high, rate)])[:, :count]
+    return np.clip(np.sort(ends, axis=0), low[:count], high[:count])
 
 
 def _priced_limits(name: str, spec: Signal, starts: Array, step: float) -> Iterator[Limit]:

@@ -103,9 +103,9 @@ def _at_control_step(log: Log, study: Study) -> Log:
     coarse = log.resample(study.control.sample_time)
     flows = replace(log, u=log.y, y=log.u, inputs=log.outputs, outputs=log.inputs)[1:]
     means = flows.resample(coarse.sample_time).u[: len(coarse) - 1]
-    paid = {name for name, spec in study.signals.items() if spec.is_paid_for or spec.total}
-    paid |= {part for name in paid & study.derived.keys() for part in study.derived[name].sum}
-    priced = [name in paid for name in study.outputs]
+    billed = [name for name, s in study.signals.items() if s.is_priced or s.peak or s.total]
+    parts = {part for name in billed for part in study.parts(name)}
+    priced = [name in parts for name in study.outputs]
     return replace(coarse, y=np.vstack([coarse.y[:1], np.where(priced, means, coarse.y[1:])]))
 
 
