@@ -441,3 +441,18 @@ def test_a_trained_model_is_reused_unless_its_data_or_settings_changed(project, 
     assert (trainings(), trainings()) == (1, 1)
     project.edit("study.toml", "grade = false", "grade = false, seed = 1")
     assert trainings() == 2
+
+
+@pytest.mark.slow
+def test_the_templates_bring_the_pasteuriser_to_its_limits(tmp_path, monkeypatch):
+    """On the paper's horizon, with the pasteuriser's equations as the plant."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "templates")
+    monkeypatch.setattr(sys, "argv", ["main.py", str(ROOT / "tests/pasteuriser_cold_start.toml")])
+    with fresh_templates():
+        script = runpy.run_path(str(ROOT / "templates" / "main.py"))
+    data = script["mpc"].data
+    assert data["_u"].shape == (120, 3)
+    assert data.prediction(("_aux", "T1")).shape == (1, 60, 1)
+    np.testing.assert_allclose(script["y_next"][2], 73, atol=0.3)
+    assert (tmp_path / "closed_loop.png").exists()
